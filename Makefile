@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
-COMPILE := $(BIN)/python -m compileall -q catalog earmark evaluation hashing lookup pipelines schemas
+SOURCE := catalog earmark evaluation hashing isolation lookup pipelines schemas storage
+COMPILE := $(BIN)/python -m compileall -q $(SOURCE)
 
 .PHONY: demo test lint test-cluster test-install bench retrain constraints
 

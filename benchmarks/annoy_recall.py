@@ -17,8 +17,8 @@ from numpy.random import Generator
 
 from benchmarks import paper_material as material
 from benchmarks import papers
-from earmark.catalog.annoy_index import AnnoyForest
-from earmark.catalog.shard import Shard, ShardTrack, open_shard, shard_capacity, write_shard
+from earmark.catalog.format.annoy_index import AnnoyForest
+from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, shard_capacity, write_shard
 from earmark.hashing.registry import SCHEME_NAMES, load_scheme
 from earmark.hashing.scheme import identity
 from earmark.hashing.schemes.paper import PaperScheme

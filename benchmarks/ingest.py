@@ -29,16 +29,16 @@ import soundfile
 from benchmarks import corpus
 from benchmarks.processes import Cost, cost_of
 from earmark.catalog.commit import transaction
-from earmark.catalog.inspection import status
-from earmark.catalog.partitions import with_tracks
-from earmark.catalog.shard import shard_capacity
-from earmark.catalog.store import open_store
-from earmark.catalog.track_keys import new_key
+from earmark.catalog.format.partitions import with_tracks
+from earmark.catalog.format.shard import shard_capacity
+from earmark.catalog.format.track_keys import new_key
+from earmark.catalog.upkeep.status import status
 from earmark.hashing.decode import read_audio
 from earmark.hashing.registry import DEFAULT_SCHEME, load_scheme
 from earmark.hashing.scheme import identity
 from earmark.schemas.snapshot import SchemeIndex
 from earmark.schemas.tables import TrackRow
+from earmark.storage.store import open_store
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for its `support`
 

@@ -30,8 +30,8 @@ import soundfile
 
 from benchmarks import clips, corpus, scale
 from benchmarks.harness import Figures, Workspace
-from earmark.catalog.maintenance import gc, rollback
-from earmark.catalog.takedowns import remove
+from earmark.catalog.upkeep.gc import gc, rollback
+from earmark.catalog.upkeep.takedowns import remove
 from earmark.hashing.decode import open_audio
 
 RATE_A_SECOND = 100

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import corpus
 from benchmarks.stranger_clips import recordings
-from earmark.catalog.shard import Shard, ShardTrack, open_shard, write_shard
+from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, write_shard
 from earmark.hashing.scheme import fingerprint_samples
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.lookup.contrast.engine import ContrastEngine

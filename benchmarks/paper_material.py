@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import corpus
-from earmark.catalog.shard import Shard, ShardTrack, open_shard, write_shard
+from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, write_shard
 from earmark.hashing.decode import open_audio
 from earmark.hashing.samples import resample
 from earmark.hashing.scheme import Scheme, fingerprint_samples, identity

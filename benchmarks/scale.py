@@ -18,12 +18,12 @@ from benchmarks import corpus, realism
 from benchmarks.harness import Figures, Workspace, bytes_in, isolated, memory_mb
 from benchmarks.simulation import Pool
 from earmark.catalog.commit import transaction
-from earmark.catalog.files import FileWriter
-from earmark.catalog.partitions import with_tracks
+from earmark.catalog.format.files import FileWriter
+from earmark.catalog.format.partitions import with_tracks
+from earmark.catalog.format.segments import StoredFingerprint, read_fingerprints, write_segments
+from earmark.catalog.format.shard import shard_capacity
+from earmark.catalog.format.track_keys import new_key
 from earmark.catalog.reader import CatalogReader
-from earmark.catalog.segments import StoredFingerprint, read_fingerprints, write_segments
-from earmark.catalog.shard import shard_capacity
-from earmark.catalog.track_keys import new_key
 from earmark.hashing.scheme import fingerprint_samples, identity
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.schemas.fingerprint import Fingerprint

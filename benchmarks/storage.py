@@ -20,8 +20,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from earmark.catalog.manifest import read_manifest
-from earmark.catalog.store import locate, open_store
+from earmark.pipelines.sources.manifest import read_manifest
+from earmark.storage.store import locate, open_store
 
 FILES = 100_000
 ROWS = 1_000_000

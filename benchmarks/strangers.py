@@ -22,7 +22,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import memory_catalog, stranger_clips
-from earmark.catalog.shard import Shard, open_shard
+from earmark.catalog.format.shard import Shard, open_shard
 from earmark.lookup.contrast.null import LEAST_HOURS, NullModel
 from earmark.lookup.contrast.plan import PLANS
 from earmark.schemas.results import Effort

@@ -1,1 +1,1 @@
-"""Object stores, snapshots and commits, Parquet files and index shards."""
+"""A catalog's snapshots: reading one, and committing the next."""

@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, TypeVar
 
-from earmark.catalog.files import FileWriter
+from earmark.catalog.format.files import FileWriter
 from earmark.catalog.leases import hold_lease, lease_name
 from earmark.catalog.snapshots import load_snapshot, snapshot_name, snapshot_numbers
-from earmark.catalog.store import Store, name_to_text, open_store
 from earmark.schemas.errors import (
     AlreadyExistsError,
     CatalogError,
@@ -21,6 +20,7 @@ from earmark.schemas.errors import (
     StoreError,
 )
 from earmark.schemas.snapshot import Snapshot
+from earmark.storage.store import Store, name_to_text, open_store
 
 Result = TypeVar("Result")
 _ATTEMPTS = 8

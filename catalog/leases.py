@@ -14,8 +14,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from earmark.catalog.store import Store
 from earmark.schemas.errors import NotFoundError, StoreError
+from earmark.storage.store import Store
 
 LEASE_SECONDS = 6 * 3600
 _RENEW_SECONDS = 300

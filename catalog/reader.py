@@ -10,16 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from earmark.catalog.cache import local_copy
-from earmark.catalog.deletions import Keys, keys_of, read_deletions
-from earmark.catalog.files import check_content, checked_path, damaged
-from earmark.catalog.parquet import from_parquet
-from earmark.catalog.shard import Shard, open_shard
+from earmark.catalog.format.deletions import Keys, keys_of, read_deletions
+from earmark.catalog.format.files import check_content, checked_path, damaged
+from earmark.catalog.format.parquet import from_parquet
+from earmark.catalog.format.shard import Shard, open_shard
+from earmark.catalog.format.track_keys import KEY_BITS, PLACE_BITS, KeyRange, as_track_id, place_of
 from earmark.catalog.snapshots import latest_number, load_snapshot, snapshot_numbers
-from earmark.catalog.store import Store, name_to_text, open_store
-from earmark.catalog.track_keys import KEY_BITS, PLACE_BITS, KeyRange, as_track_id, place_of
 from earmark.schemas.errors import CatalogError, DamagedCatalogError, NotFoundError
 from earmark.schemas.snapshot import Segment, Snapshot, TableRef
+from earmark.storage.cache import local_copy
+from earmark.storage.store import Store, name_to_text, open_store
 
 
 @dataclass(frozen=True)

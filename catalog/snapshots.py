@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 
-from earmark.catalog.store import Store, name_to_text
 from earmark.schemas.errors import CatalogError, DamagedCatalogError, NotFoundError
 from earmark.schemas.snapshot import Snapshot
+from earmark.storage.store import Store, name_to_text
 
 _NAME = re.compile(r"snapshots/([0-9]{10})\.json")
 

@@ -1,4 +1,4 @@
-from .catalog.takedowns import remove as remove
+from .catalog.upkeep.takedowns import remove as remove
 from .evaluation.evaluate import evaluate as evaluate
 from .hashing.decode import Limits as Limits
 from .hashing.document import HashDocument as HashDocument

@@ -10,7 +10,6 @@ import numpy as np
 import soundfile
 from numpy.random import Generator
 
-from earmark.catalog.store import name_to_text, open_store
 from earmark.evaluation import effects
 from earmark.evaluation.synthesis import compose
 from earmark.hashing.decode import open_audio
@@ -18,6 +17,7 @@ from earmark.lookup.catalog import Catalog
 from earmark.schemas.errors import AudioError, UsageError
 from earmark.schemas.fingerprint import Floats
 from earmark.schemas.results import Match
+from earmark.storage.store import name_to_text, open_store
 
 RATE = 22050
 _TITLES = ("aurora", "basalt", "cinder", "delta", "ember", "fjord")

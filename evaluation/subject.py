@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
 
-from earmark.catalog.shard import ShardTrack, open_shard, write_shard
+from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
 from earmark.evaluation.records import RATE, Record, hashed
 from earmark.evaluation.statistics import Doubles
 from earmark.hashing.samples import resample

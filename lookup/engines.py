@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from earmark.catalog.shard import Shard
+from earmark.catalog.format.shard import Shard
 from earmark.hashing.scheme import Scheme
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.lookup.contrast.engine import ContrastEngine

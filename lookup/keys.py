@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 from typing import TypeAlias
 
-from earmark.catalog.store import locate
 from earmark.hashing.keys import MAX_KEY_BYTES, Key
 from earmark.schemas.errors import InputError, StoreError
+from earmark.storage.store import locate
 
 KeySource: TypeAlias = Key | bytes | str | os.PathLike[str]
 

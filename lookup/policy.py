@@ -21,9 +21,9 @@ from pydantic import (
     model_validator,
 )
 
-from earmark.catalog.store import name_to_text
 from earmark.schemas.errors import InputError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
+from earmark.storage.store import name_to_text
 
 _MAX_FILE_BYTES = 64 << 20
 _MARKED_ENCODINGS = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from earmark.catalog.files import checked_path
+from earmark.catalog.format.files import checked_path
 from earmark.lookup.catalog import Catalog
 
 

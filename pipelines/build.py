@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from earmark.catalog.commit import Transaction
-from earmark.catalog.deletions import NO_KEYS, Keys, read_deletions, with_deletions
-from earmark.catalog.files import FileWriter
-from earmark.catalog.parquet import rows_of, table_of
-from earmark.catalog.partitions import (
+from earmark.catalog.format.deletions import NO_KEYS, Keys, read_deletions, with_deletions
+from earmark.catalog.format.files import FileWriter
+from earmark.catalog.format.parquet import rows_of, table_of
+from earmark.catalog.format.partitions import (
     PartitionTables,
     keys_by_scheme,
     read_range,
@@ -21,11 +21,11 @@ from earmark.catalog.partitions import (
     within,
     write_partition,
 )
-from earmark.catalog.segments import StoredFingerprint, read_fingerprints, write_segments
-from earmark.catalog.shard import shard_capacity
-from earmark.catalog.track_keys import KeyRange
+from earmark.catalog.format.segments import StoredFingerprint, read_fingerprints, write_segments
+from earmark.catalog.format.shard import shard_capacity
+from earmark.catalog.format.track_keys import KeyRange
 from earmark.hashing.registry import restore_scheme
-from earmark.pipelines.isolation import CrashError
+from earmark.isolation.pool import CrashError
 from earmark.pipelines.staging import Action, read_changes, read_staged_fingerprints
 from earmark.pipelines.worker import Worker
 from earmark.schemas.errors import CatalogError

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from earmark.catalog.parquet import rows_of
-from earmark.catalog.partitions import read_range
-from earmark.catalog.track_keys import KEY_BITS, KeyRange, new_key, place_of
+from earmark.catalog.format.parquet import rows_of
+from earmark.catalog.format.partitions import read_range
+from earmark.catalog.format.track_keys import KEY_BITS, KeyRange, new_key, place_of
 from earmark.pipelines.ingest_plan import Batch, IngestPlan, Read, Tally
 from earmark.pipelines.listing import Listed
 from earmark.pipelines.source import SourceObject, cost_of, is_elsewhere

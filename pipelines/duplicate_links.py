@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.catalog.shard import Shard
+from earmark.catalog.format.shard import Shard
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.lookup.catalog import Catalog

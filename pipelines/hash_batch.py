@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from earmark.catalog.store import name_to_text
 from earmark.hashing.keys import Key
 from earmark.lookup.keys import load_key
 from earmark.pipelines.hash_file import hash_file
@@ -15,6 +14,7 @@ from earmark.pipelines.staging import Action, Change, Staged, read_results, stag
 from earmark.pipelines.worker import Worker
 from earmark.schemas.errors import AudioError, NotFoundError, StoreError
 from earmark.schemas.tables import TrackRow
+from earmark.storage.store import name_to_text
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from earmark.hashing.fingerprinting import fingerprint_audio
 from earmark.hashing.keys import Key
 from earmark.hashing.registry import restore_scheme
 from earmark.hashing.scheme import Scheme
-from earmark.pipelines.helper_process import heartbeat
+from earmark.isolation.child import heartbeat
 from earmark.schemas.fingerprint import Fingerprint, SchemeIdentity
 
 _restored: dict[tuple[str, Key | None], Scheme] = {}

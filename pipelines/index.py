@@ -8,8 +8,7 @@ from functools import partial
 from typing import Any
 
 from earmark.catalog.commit import ConflictError, Transaction, rebasing, transaction
-from earmark.catalog.store import name_to_text
-from earmark.catalog.takedowns import commit_over_takedowns
+from earmark.catalog.upkeep.takedowns import commit_over_takedowns
 from earmark.pipelines.build import BuiltSegments, SegmentJob, assemble, build, weight_of
 from earmark.pipelines.packing import compaction_jobs
 from earmark.pipelines.runner import Execution, run_pipeline
@@ -17,6 +16,7 @@ from earmark.pipelines.steps import Gather, Spread, Start
 from earmark.pipelines.worker import Job, Progress, Worker
 from earmark.schemas.reports import IndexReport
 from earmark.schemas.snapshot import SchemeIndex, Snapshot
+from earmark.storage.store import name_to_text
 
 _Planner = Callable[[SchemeIndex], list[SegmentJob]]
 

@@ -15,7 +15,6 @@ from earmark.catalog.commit import (
     rebasing,
     transaction,
 )
-from earmark.catalog.store import name_to_text, open_store
 from earmark.hashing.decode import Limits
 from earmark.hashing.keys import Key
 from earmark.hashing.registry import DEFAULT_SCHEME, load_scheme, restore_scheme
@@ -36,6 +35,7 @@ from earmark.pipelines.worker import Job, Progress
 from earmark.schemas.errors import UsageError
 from earmark.schemas.fingerprint import SchemeIdentity
 from earmark.schemas.reports import IngestReport
+from earmark.storage.store import name_to_text, open_store
 
 __all__ = ["IngestReport", "ingest", "ingest_pipeline"]
 

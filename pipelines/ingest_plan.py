@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from earmark.catalog.commit import Transaction
-from earmark.catalog.track_keys import KeyRange
+from earmark.catalog.format.track_keys import KeyRange
 from earmark.hashing.decode import Limits
 from earmark.pipelines.source import Source
 from earmark.pipelines.staging import Change, work_prefix

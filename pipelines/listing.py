@@ -11,16 +11,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
-from earmark.catalog.manifest import read_manifest
-from earmark.catalog.parquet import rows_of
-from earmark.catalog.store import ObjectInfo, Store, locate, name_to_text, open_store, text_to_name
+from earmark.catalog.format.parquet import rows_of
 from earmark.hashing.file_kinds import is_skipped
 from earmark.pipelines.beam_import import beam
 from earmark.pipelines.source import Source, SourceObject, is_denied
+from earmark.pipelines.sources.manifest import read_manifest
 from earmark.pipelines.steps import Spread, Start
 from earmark.pipelines.worker import Job, Packed, Worker
 from earmark.schemas.errors import NotFoundError, StoreError
 from earmark.schemas.tables import Pairs
+from earmark.storage.store import ObjectInfo, Store, locate, name_to_text, open_store, text_to_name
 
 _CHUNK_OBJECTS = 8192
 _FEW_FOLDERS = 32

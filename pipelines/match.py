@@ -8,7 +8,6 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
-from earmark.catalog.store import open_store
 from earmark.hashing.decode import Limits
 from earmark.lookup.search import SearchOptions
 from earmark.pipelines.listing import Listed, ListSource
@@ -21,6 +20,7 @@ from earmark.pipelines.worker import Job, Packed, Progress, Worker
 from earmark.schemas.bulk import MATCH_STALL_SECONDS, MatchReport
 from earmark.schemas.errors import UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
+from earmark.storage.store import open_store
 
 _PART_BYTES = 256 << 20
 _PART_UPLOADS = 256

@@ -15,8 +15,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from earmark.catalog.parquet import from_parquet, to_parquet
-from earmark.catalog.store import Store, name_to_text
+from earmark.catalog.format.parquet import from_parquet, to_parquet
 from earmark.hashing.decode import Limits
 from earmark.lookup.search import SearchOptions
 from earmark.pipelines.pinned import PinnedCatalog, fetch, identify_upload
@@ -33,6 +32,7 @@ from earmark.schemas.errors import (
 )
 from earmark.schemas.match_table import MATCHES
 from earmark.schemas.results import Identification
+from earmark.storage.store import Store, name_to_text
 
 MARKER = "_SUCCESS"
 _PART = re.compile(r"matches-[0-9a-f]{32}\.parquet")

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from earmark.catalog.shard import shard_capacity
+from earmark.catalog.format.shard import shard_capacity
 from earmark.pipelines.build import SegmentJob
 from earmark.pipelines.staging import Staged
 from earmark.schemas.fingerprint import SchemeIdentity

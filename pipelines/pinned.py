@@ -11,7 +11,6 @@ from typing import BinaryIO
 
 from earmark.catalog.leases import hold_lease
 from earmark.catalog.snapshots import load_snapshot
-from earmark.catalog.store import Store, name_to_text, open_store
 from earmark.hashing.decode import Limits
 from earmark.hashing.keys import Key
 from earmark.hashing.registry import DEFAULT_SCHEME, restore_scheme
@@ -22,6 +21,7 @@ from earmark.pipelines.source import absolute_url
 from earmark.schemas.errors import CatalogError, StoreError
 from earmark.schemas.results import Identification
 from earmark.schemas.snapshot import SchemeIndex
+from earmark.storage.store import Store, name_to_text, open_store
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,11 @@ from dataclasses import fields
 from typing import Any
 
 from earmark.catalog.commit import ConflictError
-from earmark.catalog.files import run_of
+from earmark.catalog.format.files import run_of
+from earmark.catalog.format.partitions import partition_bits_for
+from earmark.catalog.format.track_keys import KeyRange
 from earmark.catalog.leases import list_leases
-from earmark.catalog.partitions import partition_bits_for
-from earmark.catalog.store import name_to_text
-from earmark.catalog.takedowns import commit_over_takedowns
-from earmark.catalog.track_keys import KeyRange
+from earmark.catalog.upkeep.takedowns import commit_over_takedowns
 from earmark.pipelines.build import PartitionJob, assemble
 from earmark.pipelines.hash_batch import Hashed
 from earmark.pipelines.ingest_plan import IngestPlan, Tally
@@ -24,6 +23,7 @@ from earmark.pipelines.worker import Worker
 from earmark.schemas.errors import CatalogError, StoreError
 from earmark.schemas.reports import IngestReport
 from earmark.schemas.snapshot import SchemeIndex, Snapshot
+from earmark.storage.store import name_to_text
 
 _SUMMARY = ("added", "changed", "removed", "backfilled", "rejected")
 _MANY_DENIED = 10

@@ -17,12 +17,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from earmark.catalog.store import Store
 from earmark.hashing.keys import Key
 from earmark.pipelines.beam_import import beam
 from earmark.pipelines.worker import LOCAL_RUNS, Job, LocalRun, Progress
 from earmark.schemas import errors
 from earmark.schemas.errors import EarmarkError, NotFoundError, StoreError, UsageError
+from earmark.storage.store import Store
 
 _LOCAL_RUNNERS = {"", "direct", "switchingdirect", "bundlebaseddirect", "fnapi"}
 # A signal that the kernel gives to another thread does not wake the main one.

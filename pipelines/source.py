@@ -11,13 +11,13 @@ from http import HTTPStatus
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar
 
-from earmark.catalog.manifest import is_manifest
 from earmark.catalog.snapshots import snapshot_numbers
-from earmark.catalog.store import Store, locate, name_to_text, open_store, text_to_name
-from earmark.pipelines.isolation import CrashError, LentFile
+from earmark.isolation.pool import CrashError, LentFile
+from earmark.pipelines.sources.manifest import is_manifest
 from earmark.pipelines.worker import Worker
 from earmark.schemas.errors import AudioError, NotFoundError, StoreError, UsageError
 from earmark.schemas.tables import Pairs
+from earmark.storage.store import Store, locate, name_to_text, open_store, text_to_name
 
 Result = TypeVar("Result")
 

@@ -17,15 +17,15 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from earmark.catalog.files import WORK_FOLDER, FileWriter, read_checked, run_of
-from earmark.catalog.parquet import from_parquet, rows_of, table_of, to_parquet
-from earmark.catalog.segments import StoredFingerprint, decode, encode
-from earmark.catalog.store import Store
-from earmark.catalog.track_keys import KeyRange
+from earmark.catalog.format.files import WORK_FOLDER, FileWriter, read_checked, run_of
+from earmark.catalog.format.parquet import from_parquet, rows_of, table_of, to_parquet
+from earmark.catalog.format.segments import StoredFingerprint, decode, encode
+from earmark.catalog.format.track_keys import KeyRange
 from earmark.schemas.errors import NotFoundError
 from earmark.schemas.fingerprint import Fingerprint, SchemeIdentity
 from earmark.schemas.snapshot import FileRef
 from earmark.schemas.tables import FINGERPRINTS, TRACKS, TrackRow
+from earmark.storage.store import Store
 
 _LAYOUT_VERSION = 1
 _FILES_READ_TOGETHER = 16

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from earmark.catalog.verify import verify_snapshot
+from earmark.catalog.upkeep.verify import verify_snapshot
 from earmark.pipelines.build import indexer_of
 from earmark.pipelines.worker import Progress
 from earmark.schemas.reports import VerifyReport

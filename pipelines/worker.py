@@ -12,10 +12,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeAlias, TypeVar
 
-from earmark.catalog.bucket_store import BLOCK_BYTES
-from earmark.catalog.store import Store
 from earmark.hashing.keys import Key
-from earmark.pipelines.isolation import CancelledError, HelperPool
+from earmark.isolation.pool import CancelledError, HelperPool
+from earmark.storage.buckets.store import BLOCK_BYTES
+from earmark.storage.store import Store
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

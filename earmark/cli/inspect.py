@@ -18,7 +18,7 @@ def status(
     """Show what CATALOG holds."""
     from rich.filesize import decimal
 
-    from earmark.catalog import inspection
+    from earmark.catalog.upkeep import status as inspection
 
     if history:
         _print_history(catalog, json)
@@ -51,7 +51,7 @@ def status(
 
 
 def _print_history(catalog: str, json: bool) -> None:
-    from earmark.catalog.inspection import history
+    from earmark.catalog.upkeep.status import history
 
     if json:
         for entry in history(catalog):
@@ -66,7 +66,7 @@ def _print_history(catalog: str, json: bool) -> None:
 
 def rejects(catalog: CatalogArgument, json: JsonOption = False) -> None:
     """List the files that could not be ingested, and why."""
-    from earmark.catalog import inspection
+    from earmark.catalog.upkeep import status as inspection
 
     found = inspection.rejects(catalog)
     if json:

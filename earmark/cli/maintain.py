@@ -32,7 +32,7 @@ def remove(
     json: JsonOption = False,
 ) -> None:
     """Take tracks down. They stay out, even while their files are in the source."""
-    from earmark.catalog import takedowns
+    from earmark.catalog.upkeep import takedowns
 
     if restore:
         report = takedowns.restore(catalog, ids)
@@ -84,7 +84,7 @@ def rollback(
     json: JsonOption = False,
 ) -> None:
     """Go back to an earlier snapshot, by committing a copy of it."""
-    from earmark.catalog import maintenance
+    from earmark.catalog.upkeep import gc as maintenance
 
     report = maintenance.rollback(catalog, snapshot)
     for track in report.takedowns_undone:
@@ -102,7 +102,7 @@ def gc(
     """Delete old snapshots, and the files that no kept snapshot or running job needs."""
     from rich.filesize import decimal
 
-    from earmark.catalog import maintenance
+    from earmark.catalog.upkeep import gc as maintenance
 
     report = maintenance.gc(catalog, keep=keep, dry_run=dry_run)
     text = (

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.catalog.lsh import build_tables
-from earmark.catalog.shard import Shard
+from earmark.catalog.format.lsh import build_tables
+from earmark.catalog.format.shard import Shard
 from earmark.hashing.scheme import fingerprint_samples
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.lookup.compare.path import REACH, agreements, best_path

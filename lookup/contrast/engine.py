@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark.catalog.shard import Shard
+from earmark.catalog.format.shard import Shard
 from earmark.hashing.blas import one_blas_thread
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.lookup.contrast.echoes import is_echo, strongest

@@ -15,8 +15,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from earmark.catalog.lsh import LshTables
-from earmark.catalog.shard import Shard
+from earmark.catalog.format.lsh import LshTables
+from earmark.catalog.format.shard import Shard
 from earmark.lookup.contrast.codes import (
     CLARITY,
     CLARITY_STEP,

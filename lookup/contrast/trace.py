@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from earmark.catalog.shard import Shard
+from earmark.catalog.format.shard import Shard
 from earmark.lookup.contrast.codes import CLARITY, CLARITY_STEP, SIGNS, TOTAL, Words, similarities
 from earmark.lookup.contrast.fit import Line
 from earmark.lookup.contrast.query import PLAIN, Query

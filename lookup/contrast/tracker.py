@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.catalog.shard import Shard
+from earmark.catalog.format.shard import Shard
 from earmark.lookup.contrast.fit import Line, fit
 from earmark.lookup.contrast.loops import bridge
 from earmark.lookup.contrast.null import NullModel

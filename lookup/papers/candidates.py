@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.catalog.annoy_index import AnnoyForest
-from earmark.catalog.lsh import LshTables
-from earmark.catalog.shard import Shard
+from earmark.catalog.format.annoy_index import AnnoyForest
+from earmark.catalog.format.lsh import LshTables
+from earmark.catalog.format.shard import Shard
 from earmark.hashing.schemes.framing import running_sums
 from earmark.hashing.schemes.paper import PaperScheme
 from earmark.schemas.fingerprint import Floats, IndexEntries

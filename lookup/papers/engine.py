@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from earmark.catalog.shard import Shard
+from earmark.catalog.format.shard import Shard
 from earmark.hashing.scheme import Scheme
 from earmark.hashing.schemes.paper import PaperScheme, joined, sliced
 from earmark.lookup.papers.candidates import HIT, Candidate, best_candidates, find_hits

@@ -9,12 +9,12 @@ from contextlib import suppress
 from typing import IO
 
 from earmark.catalog.snapshots import latest_number
-from earmark.catalog.store import open_store
 from earmark.lookup.service.messages import Control, Job, Reply, Setup
 from earmark.lookup.service.metrics import Metrics
 from earmark.lookup.service.process import WorkerDiedError, WorkerProcess
 from earmark.lookup.service.refusal import Refusal
 from earmark.schemas.errors import EarmarkError
+from earmark.storage.store import open_store
 
 log = logging.getLogger("earmark.service")
 

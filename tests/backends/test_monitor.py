@@ -11,8 +11,8 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from earmark.catalog.maintenance import rollback
-from earmark.catalog.takedowns import remove
+from earmark.catalog.upkeep.gc import rollback
+from earmark.catalog.upkeep.takedowns import remove
 from earmark.hashing.samples import resample
 from earmark.lookup.catalog import Catalog
 from earmark.lookup.monitor import monitor

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from earmark.catalog.maintenance import gc, rollback
-from earmark.catalog.takedowns import remove
+from earmark.catalog.upkeep.gc import gc, rollback
+from earmark.catalog.upkeep.takedowns import remove
 from support.serving import damage_newest, eventually, file_of, music, serving
 
 # Loaded by the service's processes. It stands in for a fault in the decoder's C code.

@@ -7,8 +7,8 @@ from pathlib import Path
 import duckdb
 import pytest
 
-from earmark.catalog.inspection import rejects, status
-from earmark.catalog.maintenance import rollback
+from earmark.catalog.upkeep.gc import rollback
+from earmark.catalog.upkeep.status import rejects, status
 from earmark.lookup.catalog import Catalog
 from earmark.pipelines.index import compact
 from earmark.pipelines.verify import verify

@@ -11,16 +11,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from earmark.catalog.commit import ConflictError, transaction
-from earmark.catalog.inspection import history, status
+from earmark.catalog.format.track_keys import KeyRange, new_key, place_of
 from earmark.catalog.leases import hold_lease
-from earmark.catalog.maintenance import gc, rollback
 from earmark.catalog.reader import CatalogReader, CollectedError
-from earmark.catalog.store import open_store
-from earmark.catalog.takedowns import remove, restore
-from earmark.catalog.track_keys import KeyRange, new_key, place_of
+from earmark.catalog.upkeep.gc import gc, rollback
+from earmark.catalog.upkeep.status import history, status
+from earmark.catalog.upkeep.takedowns import remove, restore
 from earmark.lookup.catalog import Catalog
 from earmark.pipelines.verify import verify
 from earmark.schemas.errors import CatalogError, DamagedCatalogError
+from earmark.storage.store import open_store
 from support.catalogs import add_simulated, files_of, searchable
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from earmark.catalog.store import Store, open_store
+from earmark.storage.store import Store, open_store
 from support.cluster import Node, Relay
 from support.emulators import _fronted, gcs_emulator
 from support.encoding import encode

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from earmark.catalog.shard import ShardTrack, open_shard, write_shard
+from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
 from earmark.evaluation import effects
 from earmark.hashing.registry import load_scheme
 from earmark.hashing.scheme import fingerprint_samples

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from earmark.catalog.reader import CatalogReader
-from earmark.catalog.takedowns import remove
+from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines import duplicate_links, packing, worker
 from earmark.pipelines.duplicate_groups import groups_of
 from earmark.pipelines.duplicate_links import Link, Member, find_links

@@ -4,13 +4,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from earmark.catalog import shard
-from earmark.catalog.inspection import status
-from earmark.catalog.maintenance import gc
+from earmark.catalog.format import shard
+from earmark.catalog.format.segments import read_fingerprints
+from earmark.catalog.format.track_keys import KeyRange
 from earmark.catalog.reader import CatalogReader
-from earmark.catalog.segments import read_fingerprints
-from earmark.catalog.takedowns import remove
-from earmark.catalog.track_keys import KeyRange
+from earmark.catalog.upkeep.gc import gc
+from earmark.catalog.upkeep.status import status
+from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines.index import compact, reindex
 from earmark.pipelines.packing import nightly_jobs
 from earmark.pipelines.staging import Staged

@@ -6,10 +6,10 @@ import shutil
 import numpy as np
 import pytest
 
-from earmark.catalog import partitions
-from earmark.catalog.inspection import rejects, status
+from earmark.catalog.format import partitions
 from earmark.catalog.reader import CatalogReader
-from earmark.catalog.takedowns import remove, restore
+from earmark.catalog.upkeep.status import rejects, status
+from earmark.catalog.upkeep.takedowns import remove, restore
 from earmark.hashing.fingerprinting import fingerprint_audio
 from earmark.hashing.registry import load_scheme
 from earmark.lookup.catalog import Catalog

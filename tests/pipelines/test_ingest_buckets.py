@@ -2,14 +2,14 @@
 
 import pytest
 
-from earmark.catalog.inspection import rejects, status
-from earmark.catalog.maintenance import gc
 from earmark.catalog.reader import CatalogReader
-from earmark.catalog.store import open_store
-from earmark.catalog.takedowns import remove
+from earmark.catalog.upkeep.gc import gc
+from earmark.catalog.upkeep.status import rejects, status
+from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines.index import compact
 from earmark.pipelines.ingest import ingest
 from earmark.schemas.errors import CommitUnknownError, StoreError
+from earmark.storage.store import open_store
 from support.catalogs import searchable
 from support.emulators import ALWAYS, gcs_emulator, s3_emulator
 from support.nights import NAMES, counts

@@ -14,14 +14,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from earmark.catalog.inspection import rejects, status
-from earmark.catalog.local_store import LocalStore
-from earmark.catalog.maintenance import gc
-from earmark.catalog.takedowns import remove
+from earmark.catalog.upkeep.gc import gc
+from earmark.catalog.upkeep.status import rejects, status
+from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines import steps
 from earmark.pipelines.index import compact
 from earmark.pipelines.ingest import ingest
 from earmark.schemas.errors import CatalogError, NewerFormatError, StoreError
+from earmark.storage.local import LocalStore
 from support.catalogs import files_of, searchable, write_source, write_track
 from support.command import EARMARK
 from support.nights import NAMES, counts
@@ -31,7 +31,7 @@ NEW = ["n1.wav", "n2.wav", "n3.wav"]
 # Also an ordinary script, with no `__main__` guard.
 KILLED_SCRIPT = """
 import os, signal, sys, threading
-from earmark.catalog.local_store import LocalStore
+from earmark.storage.local import LocalStore
 from earmark.pipelines.ingest import ingest
 
 source, catalog, method, prefix = sys.argv[1:]

@@ -8,16 +8,16 @@ import duckdb
 import pyarrow.parquet as pq
 import pytest
 
-from earmark.catalog.maintenance import gc
-from earmark.catalog.store import open_store
-from earmark.catalog.takedowns import remove
+from earmark.catalog.upkeep.gc import gc
+from earmark.catalog.upkeep.takedowns import remove
+from earmark.isolation.pool import CrashError
 from earmark.lookup.catalog import Catalog
 from earmark.pipelines import match as match_module
 from earmark.pipelines import match_parts, pinned
-from earmark.pipelines.isolation import CrashError
 from earmark.pipelines.match import match
 from earmark.schemas.errors import EarmarkError, StoreError, UsageError
 from earmark.schemas.match_table import MATCHES
+from earmark.storage.store import open_store
 from support.catalogs import RATE, files_of, write_track
 from support.command import run_json
 from support.emulators import ALWAYS, gcs_emulator

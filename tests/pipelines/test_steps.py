@@ -1,6 +1,6 @@
-from earmark.catalog.store import open_store
 from earmark.pipelines.steps import _Step
 from earmark.pipelines.worker import Job
+from earmark.storage.store import open_store
 
 
 def test_a_step_that_is_run_again_deals_its_outputs_alike_and_evenly(tmp_path):

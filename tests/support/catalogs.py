@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from earmark.catalog.commit import transaction
-from earmark.catalog.parquet import read_table
-from earmark.catalog.partitions import with_tracks
+from earmark.catalog.format.parquet import read_table
+from earmark.catalog.format.partitions import with_tracks
+from earmark.catalog.format.segments import StoredFingerprint, write_segments
+from earmark.catalog.format.track_keys import new_key
 from earmark.catalog.reader import CatalogReader
-from earmark.catalog.segments import StoredFingerprint, write_segments
-from earmark.catalog.track_keys import new_key
 from earmark.hashing.registry import load_scheme
 from earmark.hashing.scheme import identity
 from earmark.pipelines.verify import verify

@@ -15,11 +15,11 @@ from operator import itemgetter
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from earmark.catalog.parquet import from_parquet, read_table
+from earmark.catalog.format.parquet import from_parquet, read_table
 from earmark.catalog.reader import CatalogReader
-from earmark.catalog.store import open_store
 from earmark.pipelines.verify import verify
 from earmark.schemas.tables import REJECTS, TRACKS
+from earmark.storage.store import open_store
 from support.emulators import HOST, Service
 
 CHECKOUT = Path(__file__).parents[2]

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import soundfile
 
-from earmark.catalog.maintenance import gc
-from earmark.catalog.takedowns import remove
+from earmark.catalog.upkeep.gc import gc
+from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines.ingest import ingest
 from support.music import excerpt, piece, write_wav
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from earmark.catalog.commit import transaction
-from earmark.catalog.partitions import with_tracks
-from earmark.catalog.segments import StoredFingerprint, write_segments
-from earmark.catalog.track_keys import new_key
+from earmark.catalog.format.partitions import with_tracks
+from earmark.catalog.format.segments import StoredFingerprint, write_segments
+from earmark.catalog.format.track_keys import new_key
 from earmark.hashing.registry import load_scheme
 from earmark.hashing.scheme import fingerprint_samples, identity
 from earmark.lookup.catalog import Catalog

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from earmark.isolation.pool import HelperPool
 from earmark.pipelines import worker
 from earmark.pipelines.ingest import ingest
-from earmark.pipelines.isolation import HelperPool
 from support.catalogs import write_source
 
 NAMES = ("a.wav", "album/b.wav", "album/c.wav", "other/deep/er/d.wav")

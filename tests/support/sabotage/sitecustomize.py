@@ -28,5 +28,5 @@ def sabotage():
     hash_file.fingerprint_audio = fingerprint_audio
 
 
-if any("helper_process" in argument for argument in sys.orig_argv):
+if any("earmark.isolation.child" in argument for argument in sys.orig_argv):
     sabotage()

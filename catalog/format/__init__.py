@@ -1,0 +1,1 @@
+"""The files that a snapshot names. docs/format.md describes them."""

@@ -1,0 +1,48 @@
+"""Deletions: the keys that a scheme's segments still hold, but that are no longer tracks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from earmark.catalog.format.files import FileWriter, read_checked
+from earmark.catalog.format.parquet import from_parquet, write_table
+from earmark.schemas.snapshot import SchemeIndex
+from earmark.schemas.tables import DELETIONS
+from earmark.storage.store import Store
+
+Keys: TypeAlias = NDArray[np.int64]
+NO_KEYS: Keys = np.empty(0, np.int64)
+
+
+def keys_of(table: pa.Table) -> Keys:
+    # Arrow's own `to_numpy` imports pandas where that is installed, which a cold lookup would feel.
+    return np.concatenate([NO_KEYS, *map(np.from_dlpack, table["key"].chunks)])
+
+
+def read_deletions(store: Store, index: SchemeIndex) -> Keys:
+    if index.deletions is None:
+        return NO_KEYS
+    return keys_of(from_parquet(read_checked(store, index.deletions)))
+
+
+def with_deletions(
+    writer: FileWriter,
+    index: SchemeIndex,
+    ended: Iterable[Mapping[str, Keys]],
+    purged: Iterable[Keys] = (),
+) -> SchemeIndex:
+    """Adds the keys of tracks that ended, and takes out those that no segment holds any more."""
+    name = index.identity.name
+    added = np.concatenate([NO_KEYS, *(keys.get(name, NO_KEYS) for keys in ended)])
+    dropped = np.concatenate([NO_KEYS, *purged])
+    if not len(added) and not len(dropped):
+        return index
+    keys = np.setdiff1d(np.concatenate([read_deletions(writer.store, index), added]), dropped)
+    table = pa.table([keys], schema=DELETIONS)
+    return replace(index, deletions=write_table(writer, f"deletions/{name}/", table))

@@ -1,0 +1,106 @@
+"""The immutable files of a catalog: how they are named, written and checked."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from earmark.schemas.errors import DamagedCatalogError, NotFoundError, StoreError
+from earmark.schemas.snapshot import FileRef
+from earmark.storage.cache import local_copy
+from earmark.storage.checksums import has_checksum, sha256_of
+from earmark.storage.store import Store, name_to_text
+
+DATA_FOLDERS = ("tracks", "rejects", "removals", "fingerprints", "shards", "deletions")
+WORK_FOLDER = "work"
+_NAME = re.compile(r"(?:.*[/-])(?P<run>[0-9a-f]{16})-[0-9a-f]{16}\.(parquet|shard|ann|staged)")
+
+
+@dataclass(frozen=True)
+class FileWriter:
+    """Adds one run's files to a catalog.
+
+    A name holds the run, so that `gc` can tell whose it is, and the checksum, so that a retried
+    write never puts other bytes under it.
+    """
+
+    store: Store
+    run: str
+
+    def put(self, prefix: str, suffix: str, content: bytes | Path) -> FileRef:
+        if isinstance(content, Path):
+            size, sha256 = content.stat().st_size, sha256_of(content)
+        else:
+            size, sha256 = len(content), hashlib.sha256(content).hexdigest()
+        name = f"{prefix}{self.run}-{sha256[:16]}.{suffix}"
+        self.store.write(name, content)
+        return FileRef(name, size, sha256)
+
+
+def run_of(name: str) -> str | None:
+    """The run that wrote a file, or None if the file is not one of ours."""
+    found = _NAME.fullmatch(name)
+    return found["run"] if found else None
+
+
+def read_checked(store: Store, ref: FileRef) -> bytes:
+    with _present(store, ref):
+        content = store.read(ref.name)
+    check_content(store, ref, content)
+    return content
+
+
+def check_content(store: Store, ref: FileRef, content: bytes | memoryview) -> None:
+    if hashlib.sha256(content).hexdigest() != ref.sha256:
+        raise damaged(store, ref, "fails its checksum")
+
+
+def checked_path(store: Store, ref: FileRef) -> Path:
+    """A local file with the recorded content: the file itself, or a copy in the cache."""
+    with _present(store, ref):
+        path = local_copy(store, ref.name, size=ref.size, sha256=ref.sha256)
+        if store.local_path(ref.name) and not has_checksum(path, ref.size, ref.sha256):
+            raise damaged(store, ref, "fails its checksum")
+    return path
+
+
+def fetch_checked(store: Store, ref: FileRef, scratch: Path) -> Path:
+    """Like `checked_path`, but it always reads the stored bytes and leaves the cache alone."""
+    with _present(store, ref):
+        if (path := store.local_path(ref.name)) is None:
+            store.download(ref.name, path := scratch / Path(ref.name).name)
+        if sha256_of(path) != ref.sha256:
+            raise damaged(store, ref, "fails its checksum")
+    return path
+
+
+def damaged(store: Store, ref: FileRef, problem: str) -> DamagedCatalogError:
+    return DamagedCatalogError(f"{name_to_text(store.url_of(ref.name))}: {problem}")
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory(prefix="earmark-") as folder:
+            yield Path(folder)
+    except OSError as error:
+        raise StoreError(
+            f"{error.filename or tempfile.gettempdir()}: {error.strerror or error} "
+            "(scratch files go to TMPDIR)"
+        ) from error
+
+
+@contextmanager
+def _present(store: Store, ref: FileRef) -> Iterator[None]:
+    try:
+        yield
+    except (NotFoundError, FileNotFoundError):
+        raise damaged(store, ref, "is missing") from None
+    except OSError as error:
+        shown = name_to_text(store.url_of(ref.name))
+        raise StoreError(f"{shown}: cannot read: {error.strerror}") from error

@@ -1,0 +1,99 @@
+"""The tables that are partitioned by id: tracks, rejects and removals."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from earmark.catalog.format.deletions import Keys, keys_of
+from earmark.catalog.format.files import FileWriter
+from earmark.catalog.format.parquet import read_table, table_of, write_table
+from earmark.catalog.format.track_keys import PLACE_BITS, KeyRange, place_of
+from earmark.schemas.errors import CatalogError
+from earmark.schemas.snapshot import Partition, Snapshot, TableRef
+from earmark.schemas.tables import REJECTS, REMOVALS, TRACKS, TrackRow
+from earmark.storage.store import Store
+
+PARTITION_ROWS = 32_768
+"""A lookup parses a whole partition to name one track, and a takedown rewrites one."""
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionTables:
+    tracks: pa.Table
+    rejects: pa.Table
+    removals: pa.Table
+
+
+def partition_bits_for(base: Snapshot, new_rows: int) -> int:
+    """Partitions split as the catalog grows, and never join again."""
+    needed = -(-(base.rows("tracks") + base.rows("rejects") + new_rows) // PARTITION_ROWS)
+    return min(max(base.partition_bits, max(needed - 1, 0).bit_length()), PLACE_BITS)
+
+
+def read_range(store: Store, snapshot: Snapshot, keys: KeyRange) -> PartitionTables:
+    """The rows of one partition, or of a part of one."""
+    (number,) = keys.overlapping(snapshot.partition_bits)
+    partition = snapshot.partitions[number]
+    tracks = read_table(store, partition.tracks, TRACKS)
+    rejects = read_table(store, partition.rejects, REJECTS)
+    removals = read_table(store, partition.removals, REMOVALS)
+    if keys.bits == snapshot.partition_bits:
+        return PartitionTables(tracks, rejects, removals)
+    return PartitionTables(within(tracks, keys), within(rejects, keys), within(removals, keys))
+
+
+def within(table: pa.Table, keys: KeyRange) -> pa.Table:
+    if "key" in table.column_names:
+        column = table["key"]
+    else:
+        column = pa.array(map(place_of, table["id"].to_pylist()), pa.int64())
+    above, below = pc.greater_equal(column, keys.first), pc.less_equal(column, keys.last)
+    return table.filter(pc.and_(above, below))
+
+
+def split_by_id(table: pa.Table, ids: Collection[str]) -> tuple[pa.Table, pa.Table]:
+    """The rows with these ids, and the others."""
+    chosen = pc.is_in(table["id"], pa.array(list(ids), pa.string()))
+    return table.filter(chosen), table.filter(pc.invert(chosen))
+
+
+def keys_by_scheme(tracks: pa.Table) -> dict[str, Keys]:
+    """Under each scheme, the keys of the tracks that have a fingerprint in it."""
+    schemes = tracks["schemes"].combine_chunks()
+    names = pc.list_flatten(schemes)
+    owners = tracks.select(["key"]).take(pc.list_parent_indices(schemes))
+    return {
+        name: keys_of(owners.filter(pc.equal(names, name))) for name in pc.unique(names).to_pylist()
+    }
+
+
+def write_partition(writer: FileWriter, tables: PartitionTables) -> Partition:
+    tracks = tables.tracks.sort_by("key")
+    if pc.count_distinct(tracks["key"]).as_py() != len(tracks):
+        raise CatalogError(f"{writer.store.url}: two tracks drew the same key; nothing changed")
+
+    def write(name: str, table: pa.Table) -> TableRef | None:
+        return write_table(writer, f"{name}/", table)
+
+    return Partition(
+        write("tracks", tracks),
+        write("rejects", tables.rejects.sort_by([("id", "ascending"), ("source", "ascending")])),
+        write("removals", tables.removals.sort_by("id")),
+        pc.sum(tracks["seconds"]).as_py() or 0.0,
+    )
+
+
+def with_tracks(writer: FileWriter, base: Snapshot, rows: Sequence[TrackRow]) -> Snapshot:
+    """`base` with more tracks, under ids that it lacks. For a writer that holds them all."""
+    added, bits = table_of(rows, TRACKS), partition_bits_for(base, len(rows))
+    partitions = []
+    for number in range(1 << bits):
+        keys = KeyRange(bits, number)
+        old = read_range(writer.store, base, keys)
+        tracks = pa.concat_tables([old.tracks, within(added, keys)])
+        partitions.append(write_partition(writer, replace(old, tracks=tracks)))
+    return replace(base, partitions=tuple(partitions))

@@ -1,0 +1,64 @@
+"""Track keys, and the ranges of them by which tables are partitioned.
+
+A key has 63 bits. The top 20 come from the id alone, so an id and a key lead to the same
+partition. The rest tell one version of the track from another.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+
+from earmark.storage.store import name_to_text
+
+KEY_BITS = 63
+PLACE_BITS = 20
+_VERSION_BITS = KEY_BITS - PLACE_BITS
+
+
+def _digest(text: str, bits: int) -> int:
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]) >> 64 - bits
+
+
+def as_track_id(text: str) -> str:
+    """An id from a shell may hold bytes that are not UTF-8; one from our own output is text."""
+    if any("\ud800" <= character <= "\udfff" for character in text):
+        return name_to_text(text).encode(errors="backslashreplace").decode()
+    return text
+
+
+def place_of(track_id: str) -> int:
+    """The lowest key that a track of this id can have."""
+    return _digest(track_id, PLACE_BITS) << _VERSION_BITS
+
+
+def new_key(track_id: str, uri: str, version: str, base: int) -> int:
+    """`base` is the writer's snapshot, so a track that returns never takes a deleted key."""
+    return place_of(track_id) | _digest(f"{base}\0{track_id}\0{uri}\0{version}", _VERSION_BITS)
+
+
+@dataclass(frozen=True, order=True)
+class KeyRange:
+    """The keys whose top `bits` bits are `number`."""
+
+    bits: int
+    number: int
+
+    @classmethod
+    def holding(cls, key: int, bits: int) -> KeyRange:
+        return cls(bits, key >> KEY_BITS - bits)
+
+    @property
+    def first(self) -> int:
+        return self.number << KEY_BITS - self.bits
+
+    @property
+    def last(self) -> int:
+        return ((self.number + 1) << KEY_BITS - self.bits) - 1
+
+    def __contains__(self, key: int) -> bool:
+        return key >> KEY_BITS - self.bits == self.number
+
+    def overlapping(self, bits: int) -> range:
+        """The numbers of the ranges of another width that share keys with this one."""
+        return range(self.first >> KEY_BITS - bits, (self.last >> KEY_BITS - bits) + 1)

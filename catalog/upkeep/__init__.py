@@ -1,0 +1,1 @@
+"""Takedowns, rollback, gc, verify and status."""

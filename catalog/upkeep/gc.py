@@ -1,0 +1,116 @@
+"""Going back to an earlier snapshot, and deleting the files that no snapshot needs."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext, suppress
+
+from earmark.catalog.commit import Transaction, rebasing
+from earmark.catalog.format.files import DATA_FOLDERS, WORK_FOLDER, damaged, run_of
+from earmark.catalog.leases import hold_lease, lease_name, list_leases
+from earmark.catalog.snapshots import latest_number, load_snapshot, snapshot_name, snapshot_numbers
+from earmark.catalog.upkeep.takedowns import removed_ids
+from earmark.schemas.errors import CatalogError, DamagedCatalogError, NotFoundError, UsageError
+from earmark.schemas.reports import GcReport, RollbackReport
+from earmark.schemas.snapshot import FileRef, Snapshot
+from earmark.storage.store import ObjectInfo, Store, name_to_text, open_store
+
+KEPT_SNAPSHOTS = 7
+_WORK_KEPT_SECONDS = 7 * 24 * 3600
+_THREADS = 16
+
+
+def rollback(catalog: str | os.PathLike[str], snapshot: int | None = None) -> RollbackReport:
+    """Commit a copy of an earlier snapshot, by default of the one before the latest."""
+    store = open_store(catalog)
+    where = name_to_text(store.url)
+    latest = _latest_even_if_damaged(store)
+    if snapshot is None and latest.number == 1:
+        raise CatalogError(f"{where}: there is no snapshot before the first")
+    target = load_snapshot(store, latest.number - 1 if snapshot is None else snapshot)
+
+    def attempt(change: Transaction) -> RollbackReport:
+        undone: set[str] = set()
+        with suppress(DamagedCatalogError):  # damage may be the reason for going back
+            undone = removed_ids(store, change.base) - removed_ids(store, target)
+        landed = change.commit(target, {"rolled_back_to": target.number})
+        tracks = landed.rows("tracks")
+        return RollbackReport(landed.number, target.number, tracks, tuple(sorted(undone)))
+
+    with hold_lease(store, "rollback", target.number) as run:
+        # Each of the two takes its lease before it looks for the other's, so one always sees.
+        if any(lease.alive and lease.operation == "gc" for lease in list_leases(store)):
+            raise CatalogError(f"{where}: gc is running; roll back when it has finished")
+        with ThreadPoolExecutor(_THREADS) as pool:
+            list(pool.map(lambda file: _require(store, file), target.files()))
+        return rebasing(
+            Transaction(store, run, "rollback", _latest_even_if_damaged(store)), attempt
+        )
+
+
+def _latest_even_if_damaged(store: Store) -> Snapshot:
+    try:
+        return load_snapshot(store)
+    except DamagedCatalogError:
+        return Snapshot(number=latest_number(store))
+
+
+def _require(store: Store, file: FileRef) -> None:
+    try:
+        if store.stat(file.name).size != file.size:
+            raise damaged(store, file, "fails its checksum")
+    except NotFoundError:
+        raise damaged(store, file, "is missing") from None
+
+
+def gc(
+    catalog: str | os.PathLike[str], *, keep: int = KEPT_SNAPSHOTS, dry_run: bool = False
+) -> GcReport:
+    """Delete all but the last `keep` snapshots, and the files that nothing needs any more."""
+    if keep < 1:
+        raise UsageError(f"keep is {keep}: the latest snapshot always stays")
+    store = open_store(catalog)
+    latest = load_snapshot(store).number
+    # Deleting is how a full disk gets mended, so gc must not need room for its lease.
+    lease = nullcontext() if dry_run else hold_lease(store, "gc", latest, even_if_full=True)
+    with lease, ThreadPoolExecutor(_THREADS) as pool:
+        # The order matters. A file listed here has a writer that either still holds its lease
+        # below, or has finished and shows in the snapshots listed after that. A writer that takes
+        # its lease later reads `latest` or a newer snapshot.
+        files = [info for folder in DATA_FOLDERS for info in store.list(f"{folder}/")]
+        files += _abandoned_work(store)
+        results = [info for info in store.list("runs/") if info.name.endswith(".result")]
+        leases = list_leases(store)
+        alive = {lease.run for lease in leases if lease.alive}
+        if not dry_run:  # first, since a run without its lease does not commit
+            list(pool.map(store.delete, [lease_name(x.run) for x in leases if not x.alive]))
+        numbers = snapshot_numbers(store)
+        oldest = min([latest, numbers[-keep:][0], *(x.base for x in leases if x.alive)])
+        old = [number for number in numbers if number < oldest]
+        kept = numbers[len(old) :]
+        needed = {file.name for number in kept for file in _files_of(store, number, numbers[-1])}
+        unused = [i for i in files if i.name not in needed and run_of(i.name) not in (None, *alive)]
+        unused += [i for i in results if i.name.removeprefix("runs/").split("-")[0] not in alive]
+        if not dry_run:
+            for number in old:  # before their files, so that a snapshot that exists is whole
+                store.delete(snapshot_name(number))
+            list(pool.map(store.delete, [info.name for info in unused]))
+    return GcReport(len(kept), len(old), len(unused), sum(i.size for i in unused), dry_run)
+
+
+def _files_of(store: Store, number: int, latest: int) -> Iterator[FileRef]:
+    try:
+        return load_snapshot(store, number).files()
+    except DamagedCatalogError as error:
+        raise DamagedCatalogError(
+            f"{error}; gc cannot tell what it needs. Leave it out with --keep {latest - number}"
+        ) from None
+
+
+def _abandoned_work(store: Store) -> list[ObjectInfo]:
+    """Younger work is kept for the next ingest, which will reuse it."""
+    limit = time.time() - _WORK_KEPT_SECONDS
+    return [info for info in store.list(f"{WORK_FOLDER}/") if info.modified < limit]

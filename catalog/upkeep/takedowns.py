@@ -1,0 +1,145 @@
+"""Takedowns: tracks that are removed and stay so, whatever the source holds."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+
+import pyarrow as pa
+
+from earmark.catalog.commit import ConflictError, Transaction, rebasing, transaction
+from earmark.catalog.format.deletions import with_deletions
+from earmark.catalog.format.files import FileWriter
+from earmark.catalog.format.parquet import read_table, table_of
+from earmark.catalog.format.partitions import (
+    PartitionTables,
+    keys_by_scheme,
+    read_range,
+    split_by_id,
+    write_partition,
+)
+from earmark.catalog.format.track_keys import KeyRange, as_track_id, place_of
+from earmark.catalog.snapshots import load_snapshot
+from earmark.schemas.errors import CatalogError, UsageError
+from earmark.schemas.reports import RemovalReport
+from earmark.schemas.snapshot import Snapshot
+from earmark.schemas.tables import REMOVALS
+from earmark.storage.store import Store, name_to_text
+
+_IDS_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class _Edit:
+    state: Snapshot
+    done: set[str]
+    unknown: set[str]
+
+
+def remove(catalog: str | os.PathLike[str], ids: Iterable[str]) -> RemovalReport:
+    """Take tracks down: no lookup of the next snapshot finds them, and no ingest adds them again.
+
+    An id that the catalog does not know is an error, and then nothing is removed.
+    """
+    return _apply(catalog, ids, restoring=False)
+
+
+def restore(catalog: str | os.PathLike[str], ids: Iterable[str]) -> RemovalReport:
+    """Lift takedowns. The next ingest of the tracks' source reads them again."""
+    return _apply(catalog, ids, restoring=True)
+
+
+def _apply(
+    catalog: str | os.PathLike[str], ids: Iterable[str], *, restoring: bool
+) -> RemovalReport:
+    wanted = set(map(as_track_id, [ids] if isinstance(ids, str) else ids))
+    if not wanted:
+        raise UsageError("give at least one track id")
+
+    def attempt(change: Transaction) -> RemovalReport:
+        edit = (_lift if restoring else _take_down)(change.files, change.base, wanted)
+        if edit.unknown:
+            shown = ", ".join(map(repr, sorted(edit.unknown)[:_IDS_SHOWN]))
+            more = len(edit.unknown) - _IDS_SHOWN
+            raise CatalogError(
+                f"{name_to_text(change.store.url)}: no such track: {shown}"
+                f"{f' and {more} more' if more > 0 else ''}; nothing was changed"
+            )
+        counts = {"restored" if restoring else "removed": len(edit.done)}
+        landed = change.commit(edit.state, counts) if edit.done else change.base
+        return RemovalReport(landed.number, **counts)
+
+    with transaction(catalog, "restore" if restoring else "remove") as change:
+        return rebasing(change, attempt)
+
+
+def _take_down(writer: FileWriter, state: Snapshot, wanted: Collection[str]) -> _Edit:
+    partitions, ended = list(state.partitions), []
+    done, unknown = set(), set()
+    now = datetime.now(UTC)
+    for number, ids, tables in _by_partition(writer.store, state, wanted):
+        gone, tracks = split_by_id(tables.tracks, ids)
+        cleared, rejects = split_by_id(tables.rejects, ids)
+        new = ids - _ids(tables.removals)
+        unknown |= new - _ids(gone) - _ids(cleared)
+        if new:
+            done |= new
+            ended.append(keys_by_scheme(gone))
+            added = table_of([(track, now) for track in new], REMOVALS)
+            removals = pa.concat_tables([tables.removals, added])
+            partitions[number] = write_partition(writer, PartitionTables(tracks, rejects, removals))
+    schemes = tuple(with_deletions(writer, index, ended) for index in state.schemes)
+    return _Edit(replace(state, schemes=schemes, partitions=tuple(partitions)), done, unknown)
+
+
+def _lift(writer: FileWriter, state: Snapshot, wanted: Collection[str]) -> _Edit:
+    partitions = list(state.partitions)
+    done, unknown = set(), set()
+    for number, ids, tables in _by_partition(writer.store, state, wanted):
+        lifted, removals = split_by_id(tables.removals, ids)
+        unknown |= ids - _ids(lifted) - _ids(tables.tracks)
+        if len(lifted):
+            done |= _ids(lifted)
+            partitions[number] = write_partition(writer, replace(tables, removals=removals))
+    return _Edit(replace(state, partitions=tuple(partitions)), done, unknown)
+
+
+def _by_partition(
+    store: Store, state: Snapshot, ids: Iterable[str]
+) -> Iterator[tuple[int, set[str], PartitionTables]]:
+    groups = defaultdict(set)
+    for track in ids:
+        groups[KeyRange.holding(place_of(track), state.partition_bits)].add(track)
+    for keys, group in groups.items():
+        yield keys.number, group, read_range(store, state, keys)
+
+
+def _ids(table: pa.Table) -> set[str]:
+    return set(table["id"].to_pylist())
+
+
+def removed_ids(store: Store, state: Snapshot) -> set[str]:
+    tables = (read_table(store, part.removals, REMOVALS) for part in state.partitions)
+    return {track for table in tables for track in _ids(table)}
+
+
+def commit_over_takedowns(
+    change: Transaction, state: Snapshot, summary: dict[str, int]
+) -> Snapshot:
+    """Commit, and if only takedowns landed meanwhile, apply them to `state` and commit again.
+
+    Takedowns can come at any minute, so they must not make a long job start over.
+    """
+    while True:
+        try:
+            return change.commit(state, summary)
+        except ConflictError:
+            winner = load_snapshot(change.store, change.base.number + 1)
+            if winner.operation != "remove":
+                raise
+            ids = removed_ids(change.store, winner) - removed_ids(change.store, change.base)
+            state = _take_down(change.files, state, ids).state
+            change = replace(change, base=winner)

@@ -1,0 +1,163 @@
+"""Checking a snapshot: every checksum, and that its tables, Parquet and shards agree."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from earmark.catalog.format.deletions import NO_KEYS, Keys, keys_of, read_deletions
+from earmark.catalog.format.files import damaged, fetch_checked, read_checked, scratch_folder
+from earmark.catalog.format.lsh import LshTables
+from earmark.catalog.format.partitions import keys_by_scheme, read_range
+from earmark.catalog.format.segments import StoredFingerprint, fingerprints_in
+from earmark.catalog.format.shard import Shard, open_shard
+from earmark.catalog.format.track_keys import PLACE_BITS, KeyRange, place_of
+from earmark.catalog.snapshots import load_snapshot
+from earmark.schemas.errors import DamagedCatalogError
+from earmark.schemas.fingerprint import Fingerprint, IndexEntries, SchemeIdentity
+from earmark.schemas.reports import VerifyReport
+from earmark.schemas.snapshot import SchemeIndex, Segment, Snapshot
+from earmark.storage.checksums import forget
+from earmark.storage.store import Store, open_store
+
+Indexer = Callable[[Fingerprint], IndexEntries]
+_PROBES_A_TRACK = 4
+
+
+def verify_snapshot(
+    catalog: str | os.PathLike[str],
+    indexer_of: Callable[[SchemeIdentity], Indexer],
+    *,
+    snapshot: int | None = None,
+    progress: Callable[[float, float], None] | None = None,
+) -> VerifyReport:
+    """Reads every byte from the store itself, and reports all the problems that it meets."""
+    store = open_store(catalog)
+    state = load_snapshot(store, snapshot)
+    files = list(state.files())
+    total, done = sum(file.size for file in files), 0
+    problems: list[str] = []
+    live = _check_partitions(store, state, problems)
+    for index in state.schemes:
+        known, held = len(problems), [NO_KEYS]
+        for segment in index.segments:
+            with _noting(problems, "`earmark reindex` rebuilds shards from the fingerprints"):
+                held.append(_check_segment(store, index, segment, indexer_of, problems))
+            done += sum(file.size for file in segment.files())
+            if progress:
+                progress(done, total)
+        with _noting(problems):
+            deleted = read_deletions(store, index)
+            if live is not None and len(problems) == known:
+                _check_keys(index, np.concatenate(held), deleted, live)
+    return VerifyReport(state.number, not problems, len(files), total, tuple(problems))
+
+
+@contextmanager
+def _noting(problems: list[str], remedy: str = "") -> Iterator[None]:
+    try:
+        yield
+    except DamagedCatalogError as error:
+        problems.append(f"{error}; {remedy}" if remedy else str(error))
+
+
+def _check_partitions(store: Store, state: Snapshot, problems: list[str]) -> dict[str, Keys] | None:
+    """The tracks' keys under each scheme, or None if some table is damaged."""
+    parts = []
+    for number, partition in enumerate(state.partitions):
+        known = len(problems)
+        for file in partition.files():
+            with _noting(problems):
+                read_checked(store, file)
+        if len(problems) > known or not partition.tracks:
+            continue
+        keys = KeyRange(state.partition_bits, number)
+        tables = read_range(store, state, keys)
+        ids, found = tables.tracks["id"].to_pylist(), keys_of(tables.tracks)
+        placed = all(
+            key in keys and key in KeyRange.holding(place_of(track), PLACE_BITS)
+            for track, key in zip(ids, found.tolist(), strict=True)
+        )
+        faults = {
+            "its keys are out of order or out of place": not placed or (np.diff(found) <= 0).any(),
+            "it holds an id twice": len(set(ids)) != len(ids),
+            "it holds a removed track": not set(ids).isdisjoint(tables.removals["id"].to_pylist()),
+            "the snapshot miscounts its rows": len(ids) != partition.tracks.rows,
+        }
+        problems += [str(damaged(store, partition.tracks, f)) for f in faults if faults[f]]
+        parts.append(keys_by_scheme(tables.tracks))
+    if problems:
+        return None
+    names = {name for part in parts for name in part}
+    return {name: np.concatenate([part.get(name, NO_KEYS) for part in parts]) for name in names}
+
+
+def _check_segment(
+    store: Store,
+    index: SchemeIndex,
+    segment: Segment,
+    indexer_of: Callable[[SchemeIdentity], Indexer],
+    problems: list[str],
+) -> Keys:
+    with scratch_folder() as scratch:
+        parquet = None
+        for file in segment.files():
+            if local := store.local_path(file.name):
+                forget(local, file.sha256)
+        with _noting(problems):
+            parquet = fetch_checked(store, segment.fingerprints, scratch)
+        annoy = fetch_checked(store, segment.annoy, scratch) if segment.annoy else None
+        shard = open_shard(fetch_checked(store, segment.shard, scratch), annoy)
+        if parquet:
+            rows = fingerprints_in(parquet, index.identity)
+            if not _agree(shard, segment, rows, indexer_of(index.identity)):
+                raise damaged(store, segment.shard, f"disagrees with {segment.fingerprints.name}")
+        return shard.track_keys.copy()
+
+
+def _agree(
+    shard: Shard, segment: Segment, rows: Iterator[StoredFingerprint], indexer: Indexer
+) -> bool:
+    tracks = entries = 0
+    for row in rows:
+        if tracks >= len(shard.track_keys) or shard.track_keys[tracks] != row.key:
+            return False
+        ours, theirs = row.fingerprint, shard.fingerprint(tracks)
+        same = ours.values.tobytes() == theirs.values.tobytes()
+        if not same or not np.array_equal(ours.active, theirs.active):
+            return False
+        expected = indexer(ours)
+        if not _is_indexed(shard, int(shard.track_starts[tracks]), entries, expected):
+            return False
+        tracks, entries = tracks + 1, entries + len(expected.frames)
+    index = shard.index
+    filed = index.postings.shape[1] if isinstance(index, LshTables) else len(index.item_frames)
+    counts = tracks, len(shard.track_keys), len(shard.values), filed
+    return counts == (segment.fingerprints.rows, tracks, segment.frames, entries)
+
+
+def _is_indexed(shard: Shard, first_frame: int, first_entry: int, entries: IndexEntries) -> bool:
+    """Annoy's items are all compared; of LSH postings, a few of each track are looked up."""
+    frames = entries.frames.astype(np.int64) + first_frame
+    if not isinstance(shard.index, LshTables):
+        return np.array_equal(shard.index.item_frames[first_entry:][: len(frames)], frames)
+    return all(
+        frames[entry] in shard.index.frames_under(table, word)
+        for entry in range(0, len(frames), len(frames) // _PROBES_A_TRACK + 1)
+        for table, word in enumerate(entries.keys[entry].tolist())
+    )
+
+
+def _check_keys(index: SchemeIndex, held: Keys, deleted: Keys, live: dict[str, Keys]) -> None:
+    name = index.identity.name
+    expected = np.concatenate([live.get(name, NO_KEYS), deleted])
+    if not np.array_equal(np.sort(held), np.sort(expected)):
+        lost, stray = np.setdiff1d(expected, held), np.setdiff1d(held, expected)
+        raise DamagedCatalogError(
+            f"{name}: the shards and the track table disagree: {len(lost)} keys are in no shard, "
+            f"{len(stray)} belong to no track, {len(held) - len(np.unique(held))} are held twice, "
+            f"{len(expected) - len(np.unique(expected))} are both live and deleted"
+        )

@@ -1,0 +1,145 @@
+"""Manifests: tables that name the audio to ingest, with its ids and metadata."""
+
+from __future__ import annotations
+
+import functools
+import gzip
+import itertools
+import os
+import posixpath
+import zlib
+from array import array
+from collections.abc import Callable, Iterator, Sequence
+from typing import BinaryIO, cast
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from earmark.pipelines.sources.manifest_formats import Row, csv_rows, json_rows, parquet_rows
+from earmark.schemas.errors import InputError, UsageError
+from earmark.storage.store import locate, name_to_text, text_to_name
+
+MANIFEST_SCHEMA = pa.schema(
+    [("id", pa.string()), ("uri", pa.string()), ("metadata", pa.map_(pa.string(), pa.string()))]
+)
+_JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+# Workbooks count as manifests only so that the error can say how to save them.
+_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", *_JSON_SUFFIXES, ".xlsx", ".xls", ".ods")
+_BATCH_ROWS = 8192
+_REPEATS_SHOWN = 5
+
+
+def is_manifest(location: str | os.PathLike[str]) -> bool:
+    """Whether a source names a manifest and not a folder, going by its extension."""
+    return _plain_name(os.fspath(location)).endswith(_SUFFIXES) and not os.path.isdir(location)
+
+
+def read_manifest(
+    location: str | os.PathLike[str], *, encoding: str | None = None
+) -> Iterator[pa.RecordBatch]:
+    """Batches of `MANIFEST_SCHEMA`. Each uri is absolute, in the form of `name_to_text`.
+
+    `encoding` is for text that has no byte-order mark and is not UTF-8. An `InputError` can follow
+    good batches, so read to the end before acting on any.
+    """
+    store, name = locate(location)
+    url = name_to_text(store.url_of(name))
+    folder = url[: url.rindex("/") + 1]
+    try:
+        with store.open(name) as file:
+            yield from _batches(_rows(file, _plain_name(name), encoding), folder)
+    except InputError as error:
+        raise InputError(f"{url}: {error}") from None
+    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise InputError(f"{url}: damaged gzip data: {error}") from None
+
+
+def _plain_name(name: str) -> str:
+    return name.lower().removesuffix(".gz")
+
+
+def _rows(file: BinaryIO, name: str, encoding: str | None) -> Iterator[Row]:
+    # By content, since a bucket can hold gzip data under a plain name.
+    compressed = file.read(2) == b"\x1f\x8b"
+    file.seek(0)
+    if compressed:
+        file = cast(BinaryIO, gzip.GzipFile(fileobj=file, mode="rb"))
+    if name.endswith(".parquet"):
+        return parquet_rows(file)
+    return (json_rows if name.endswith(_JSON_SUFFIXES) else csv_rows)(file, encoding)
+
+
+def _batches(rows: Iterator[Row], folder: str) -> Iterator[pa.RecordBatch]:
+    resolve_folder = functools.lru_cache(maxsize=256)(functools.partial(_resolve_folder, folder))
+    all_ids, numbers = [], array("q")
+    while True:
+        ids, uris, metadata = [], [], []
+        for number, cells in itertools.islice(rows, _BATCH_ROWS):
+            if (uri := cells.pop("uri", None)) is None:
+                raise InputError(f"row {number} has no uri")
+            try:
+                uris.append(_resolve(uri, resolve_folder))
+            except UsageError as error:
+                raise InputError(f"row {number}: {error}") from None
+            ids.append(cells.pop("id", uri))
+            metadata.append(list(cells.items()))
+            numbers.append(number)
+        batch = pa.record_batch([ids, uris, metadata], schema=MANIFEST_SCHEMA)
+        all_ids.append(batch["id"])
+        last = len(ids) < _BATCH_ROWS
+        if last:
+            _refuse_repeats(pa.chunked_array(all_ids), numbers)
+        if ids:
+            yield batch
+        if last:
+            return
+
+
+def _refuse_repeats(ids: pa.ChunkedArray, numbers: Sequence[int]) -> None:
+    """Sorts in Arrow, which takes a fraction of the memory of a set of strings."""
+    if len(ids) < 2:
+        return
+    ordered = ids.take(pc.sort_indices(ids))
+    distinct = pc.unique(ordered[1:].filter(pc.equal(ordered[1:], ordered[:-1])))
+    if not len(distinct):
+        return
+    reports = []
+    for track_id in distinct[:_REPEATS_SHOWN].to_pylist():
+        places = pc.indices_nonzero(pc.equal(ids, track_id))
+        rows = [str(numbers[place]) for place in places[:_REPEATS_SHOWN].to_pylist()]
+        if len(places) > len(rows):
+            rows.append(f"{len(places) - len(rows)} more")
+        reports.append(f"the id {track_id!r} is on rows {', '.join(rows[:-1])} and {rows[-1]}")
+    if len(distinct) > len(reports):
+        reports.append(f"{len(distinct) - len(reports)} more ids repeat")
+    raise InputError("each track needs an id of its own, but " + "; ".join(reports))
+
+
+def _resolve(uri: str, resolve_folder: Callable[[str], str]) -> str:
+    folder, slash, name = uri.rpartition("/")
+    if "\0" in uri:
+        raise UsageError(f"{uri!r} holds a NUL character")
+    if name in ("", ".", "..") or folder.endswith(":/"):
+        raise UsageError(f"{uri} names a folder, not one object")
+    if uri[:7].lower() == "file://":  # the one form whose last part is quoted
+        return _absolute(uri)
+    return resolve_folder(folder + slash) + name
+
+
+def _resolve_folder(base: str, folder: str) -> str:
+    """`folder` made absolute against `base`. Each ends in `/`, unless it is empty."""
+    if not folder.startswith("/") and "://" not in folder:
+        if base.startswith("/"):
+            folder = base + folder
+        else:
+            scheme, _, bucket, below = base.split("/", 3)
+            below = posixpath.normpath(below + folder + "_")[:-1]
+            if below.startswith("../"):
+                raise UsageError(f"{folder} leads out of the bucket")
+            folder = f"{scheme}//{bucket}/{below}"
+    return _absolute(folder + "_")[:-1]
+
+
+def _absolute(uri: str) -> str:
+    store, name = locate(text_to_name(uri))
+    return name_to_text(store.url_of(name))

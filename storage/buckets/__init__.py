@@ -1,0 +1,1 @@
+"""The stores for gs:// and s3://."""

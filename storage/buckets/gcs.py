@@ -1,0 +1,125 @@
+"""Google Cloud Storage requests. Import this only when a gs:// location is used."""
+
+from __future__ import annotations
+
+import http.client
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, BinaryIO
+
+import requests
+import urllib3
+from google.api_core.exceptions import GoogleAPICallError
+from google.auth.exceptions import DefaultCredentialsError, GoogleAuthError, TransportError
+from google.cloud.storage import Client
+from google.cloud.storage.exceptions import DataCorruption
+
+from earmark.storage.buckets.client import (
+    CONNECTIONS,
+    TIMEOUT_SECONDS,
+    WRITER_FIELD,
+    Page,
+    RequestError,
+)
+from earmark.storage.store import ObjectInfo
+
+_LISTED_FIELDS = "items(name,size,generation,updated),prefixes,nextPageToken"
+_UPLOAD_CHUNK_BYTES = 8 << 20
+_ONCE = {"retry": None, "timeout": TIMEOUT_SECONDS}
+_PASSING = (
+    ConnectionError,
+    DataCorruption,
+    TimeoutError,
+    TransportError,
+    http.client.HTTPException,
+    requests.ConnectionError,
+    requests.Timeout,
+    requests.exceptions.ChunkedEncodingError,
+    urllib3.exceptions.HTTPError,
+)
+
+
+class GcsClient:
+    def __init__(self) -> None:
+        with _translated():
+            self._client = Client(project=None)  # objects need no project
+            for adapter in self._client._http.adapters.values():
+                adapter.init_poolmanager(requests.adapters.DEFAULT_POOLSIZE, CONNECTIONS)
+
+    def _blob(self, bucket: str, key: str) -> Any:
+        return self._client.bucket(bucket).blob(key)
+
+    def page(self, bucket: str, prefix: str, *, one_level: bool, token: str | None) -> Page:
+        with _translated():
+            listing = self._client.list_blobs(
+                bucket,
+                prefix=prefix,
+                delimiter="/" if one_level else None,
+                page_token=token,
+                fields=_LISTED_FIELDS,
+                **_ONCE,
+            )
+            page = next(listing.pages)
+            return Page(list(map(_info, page)), list(page.prefixes), listing.next_page_token)
+
+    def head(self, bucket: str, key: str) -> tuple[ObjectInfo, str | None]:
+        blob = self._blob(bucket, key)
+        with _translated():
+            blob.reload(**_ONCE)
+        return _info(blob), (blob.metadata or {}).get(WRITER_FIELD)
+
+    def fetch(
+        self, bucket: str, key: str, sink: BinaryIO, *, span: range | None, version: str | None
+    ) -> str | None:
+        blob = self._blob(bucket, key)
+        with _translated():
+            blob.download_to_file(
+                sink,
+                start=span.start if span else None,
+                end=span.stop - 1 if span else None,
+                raw_download=True,
+                if_generation_match=None if version is None else int(version),
+                **_ONCE,
+            )
+        return None if blob.generation is None else str(blob.generation)
+
+    def upload(self, bucket: str, key: str, data: BinaryIO, *, writer: str | None) -> None:
+        blob = self._blob(bucket, key)
+        blob.chunk_size = _UPLOAD_CHUNK_BYTES
+        if writer:
+            blob.metadata = {WRITER_FIELD: writer}
+        with _translated():
+            blob.upload_from_file(
+                data,
+                size=data.seek(0, os.SEEK_END),
+                rewind=True,
+                if_generation_match=0 if writer else None,
+                retry=None,
+                timeout=4 * TIMEOUT_SECONDS,  # it has to cover sending a whole chunk
+            )
+
+    def delete(self, bucket: str, key: str) -> None:
+        with _translated():
+            self._blob(bucket, key).delete(**_ONCE)
+
+
+def _info(blob: Any) -> ObjectInfo:
+    return ObjectInfo(blob.name, blob.size, str(blob.generation), blob.updated.timestamp())
+
+
+@contextmanager
+def _translated() -> Iterator[None]:
+    try:
+        yield
+    except GoogleAPICallError as error:
+        raise RequestError(error, status=error.code) from error
+    except _PASSING as error:
+        raise RequestError(error, passing=True) from error
+    except DefaultCredentialsError as error:
+        raise RequestError(
+            "no usable Google credentials: set GOOGLE_APPLICATION_CREDENTIALS, or run "
+            f"`gcloud auth application-default login` ({error})"
+        ) from error
+    except (GoogleAuthError, OSError, ValueError) as error:
+        raise RequestError(error, passing=getattr(error, "retryable", False)) from error

@@ -1,0 +1,91 @@
+import hashlib
+import io
+import os
+import sys
+import time
+
+import pytest
+
+from earmark.isolation.child import heartbeat
+from earmark.isolation.pool import CancelledError, CrashError, HelperPool, LentFile
+from earmark.schemas.errors import EarmarkError, StoreError
+
+CONTENT = bytes(range(251)) * 10_000
+
+
+def digest_and_tail(file):
+    file.seek(-3, os.SEEK_END)
+    tail = file.read()
+    file.seek(0)
+    return hashlib.sha256(file.read()).digest(), tail
+
+
+def slow_but_alive():
+    for _ in range(25):
+        time.sleep(0.1)
+        heartbeat()
+    return "done"
+
+
+def loaded_modules():
+    import earmark.pipelines.hash_file  # noqa: F401
+
+    return set(sys.modules)
+
+
+@pytest.fixture(scope="module")
+def pool():
+    yield (pool := HelperPool(1))
+    pool.close()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def importable():
+    """pytest names this module from the project's root, so the helper has to look there."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(os.path.dirname(os.path.dirname(os.path.dirname(__file__))))
+        yield
+
+
+def test_a_helper_reads_a_large_file_through_its_parent(pool):
+    lent = LentFile(io.BytesIO(CONTENT), len(CONTENT))
+    expected = hashlib.sha256(CONTENT).digest(), CONTENT[-3:]
+    assert pool.call(digest_and_tail, file=lent) == expected
+
+
+def test_a_slow_or_failing_store_is_not_the_files_fault(pool):
+    class Failing(io.BytesIO):
+        def read(self, count):
+            time.sleep(1.5)
+            raise StoreError("the bucket is down")
+
+    with pytest.raises(StoreError, match="down"):
+        pool.call(digest_and_tail, file=LentFile(Failing(), len(CONTENT)), stall_seconds=1)
+
+
+def test_heartbeats_tell_long_work_from_a_stall(pool):
+    assert pool.call(slow_but_alive, stall_seconds=2) == "done"
+    with pytest.raises(CrashError, match="no progress"):
+        pool.call(time.sleep, 600, stall_seconds=0.1)
+
+
+def test_a_bug_is_a_crash_but_an_os_error_is_itself(pool):
+    with pytest.raises(CrashError, match="ZeroDivisionError"):
+        pool.call(divmod, 1, 0)
+    with pytest.raises(FileNotFoundError):
+        pool.call(os.stat, "/no/such/file")
+
+
+def test_a_helper_that_hashes_imports_no_beam_arrow_or_cloud_client(pool):
+    assert not {"apache_beam", "pyarrow", "google", "boto3"} & pool.call(loaded_modules)
+
+
+def test_a_helper_that_cannot_start_blames_no_call(monkeypatch):
+    monkeypatch.setattr(sys, "path", [])
+    pool = HelperPool(1)
+    with pytest.raises(EarmarkError, match="as it started") as raised:
+        pool.call(os.getpid)
+    assert not isinstance(raised.value, CrashError)
+    pool.close()
+    with pytest.raises(CancelledError):
+        pool.call(os.getpid)
