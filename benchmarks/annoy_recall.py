@@ -19,9 +19,9 @@ from benchmarks import paper_material as material
 from benchmarks import papers
 from earmark.catalog.format.annoy_index import AnnoyForest
 from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, shard_capacity, write_shard
-from earmark.hashing.registry import SCHEME_NAMES, load_scheme
-from earmark.hashing.scheme import identity
-from earmark.hashing.schemes.paper import PaperScheme
+from earmark.hashing.schemes.papers.base import PaperScheme
+from earmark.hashing.schemes.protocol import identity
+from earmark.hashing.schemes.registry import SCHEME_NAMES, load_scheme
 from earmark.lookup.papers.candidates import NEIGHBOURS, SEARCHED
 from earmark.lookup.papers.engine import PaperEngine
 from earmark.lookup.search import SearchOptions

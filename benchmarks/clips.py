@@ -18,7 +18,7 @@ from numpy.random import Generator
 
 from benchmarks import corpus, damage
 from benchmarks.damage import RATE, Step, coded, filtered, pink, reverb, under, voice, white
-from earmark.hashing.decode import read_audio
+from earmark.hashing.audio.reader import read_audio
 from earmark.schemas.fingerprint import Floats
 
 SEED = 1

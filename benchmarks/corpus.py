@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from earmark.hashing.decode import read_audio
+from earmark.hashing.audio.reader import read_audio
 from earmark.schemas.fingerprint import Floats
 
 CATALOG_PACKAGES = (

@@ -13,7 +13,7 @@ from scipy.signal import fftconvolve
 
 from benchmarks import corpus
 from earmark.evaluation import effects
-from earmark.hashing.decode import read_audio
+from earmark.hashing.audio.reader import read_audio
 from earmark.schemas.fingerprint import Floats
 
 Step: TypeAlias = Callable[[Floats, Generator], Floats]

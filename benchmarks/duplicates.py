@@ -16,7 +16,7 @@ import soundfile
 
 from benchmarks import corpus
 from earmark.evaluation import effects
-from earmark.hashing.decode import read_audio
+from earmark.hashing.audio.reader import read_audio
 from earmark.pipelines.duplicates import duplicates
 from earmark.pipelines.ingest import ingest
 from earmark.schemas.fingerprint import Floats

@@ -33,9 +33,9 @@ from earmark.catalog.format.partitions import with_tracks
 from earmark.catalog.format.shard import shard_capacity
 from earmark.catalog.format.track_keys import new_key
 from earmark.catalog.upkeep.status import status
-from earmark.hashing.decode import read_audio
-from earmark.hashing.registry import DEFAULT_SCHEME, load_scheme
-from earmark.hashing.scheme import identity
+from earmark.hashing.audio.reader import read_audio
+from earmark.hashing.schemes.protocol import identity
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme
 from earmark.schemas.snapshot import SchemeIndex
 from earmark.schemas.tables import TrackRow
 from earmark.storage.store import open_store

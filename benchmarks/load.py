@@ -32,7 +32,7 @@ from benchmarks import clips, corpus, scale
 from benchmarks.harness import Figures, Workspace
 from earmark.catalog.upkeep.gc import gc, rollback
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.hashing.decode import open_audio
+from earmark.hashing.audio.reader import open_audio
 
 RATE_A_SECOND = 100
 CLIP_SECONDS = 5

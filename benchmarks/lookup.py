@@ -17,7 +17,7 @@ from benchmarks.clips import CONDITIONS, GROUPS, Clip, read_truth
 from benchmarks.harness import Figures, Result, Workspace, cpu_seconds, isolated, memory_mb
 from benchmarks.peers.ours import earmark
 from benchmarks.scoring import best_answer, score
-from earmark.hashing.decode import read_audio
+from earmark.hashing.audio.reader import read_audio
 from earmark.lookup.catalog import Catalog
 
 _UPLOADS = 3

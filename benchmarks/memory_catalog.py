@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks import corpus
 from benchmarks.stranger_clips import recordings
 from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, write_shard
-from earmark.hashing.scheme import fingerprint_samples
 from earmark.hashing.schemes.contrast import Contrast
+from earmark.hashing.schemes.protocol import fingerprint_samples
 from earmark.lookup.contrast.engine import ContrastEngine
 from earmark.lookup.search import Play, SearchOptions
 from earmark.schemas.fingerprint import Floats

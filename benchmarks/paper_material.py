@@ -12,9 +12,9 @@ import numpy as np
 
 from benchmarks import corpus
 from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, write_shard
-from earmark.hashing.decode import open_audio
-from earmark.hashing.samples import resample
-from earmark.hashing.scheme import Scheme, fingerprint_samples, identity
+from earmark.hashing.audio.reader import open_audio
+from earmark.hashing.audio.samples import resample
+from earmark.hashing.schemes.protocol import Scheme, fingerprint_samples, identity
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
 RATE = 22050

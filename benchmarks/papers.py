@@ -19,10 +19,10 @@ from earmark.evaluation import effects, records
 from earmark.evaluation.attacks import ATTACKS
 from earmark.evaluation.evaluate import Settings, Study, write_report
 from earmark.evaluation.records import Record
-from earmark.hashing.registry import SCHEME_NAMES, SIZE_NAMES, load_scheme
-from earmark.hashing.samples import resample
-from earmark.hashing.scheme import fingerprint_samples
-from earmark.hashing.schemes.paper import PaperScheme
+from earmark.hashing.audio.samples import resample
+from earmark.hashing.schemes.papers.base import PaperScheme
+from earmark.hashing.schemes.protocol import fingerprint_samples
+from earmark.hashing.schemes.registry import SCHEME_NAMES, SIZE_NAMES, load_scheme
 from earmark.lookup.compare.measure import exact_offset
 from earmark.lookup.papers.engine import PaperEngine
 from earmark.lookup.search import Play, SearchOptions

@@ -24,8 +24,8 @@ from earmark.catalog.format.segments import StoredFingerprint, read_fingerprints
 from earmark.catalog.format.shard import shard_capacity
 from earmark.catalog.format.track_keys import new_key
 from earmark.catalog.reader import CatalogReader
-from earmark.hashing.scheme import fingerprint_samples, identity
 from earmark.hashing.schemes.contrast import Contrast
+from earmark.hashing.schemes.protocol import fingerprint_samples, identity
 from earmark.schemas.fingerprint import Fingerprint
 from earmark.schemas.snapshot import SchemeIndex, Segment
 from earmark.schemas.tables import TrackRow

@@ -1,6 +1,6 @@
 from .catalog.upkeep.takedowns import remove as remove
 from .evaluation.evaluate import evaluate as evaluate
-from .hashing.decode import Limits as Limits
+from .hashing.audio.reader import Limits as Limits
 from .hashing.document import HashDocument as HashDocument
 from .lookup.catalog import Catalog as Catalog
 from .lookup.compare.plot import plot_comparison as plot_comparison

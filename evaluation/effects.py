@@ -12,7 +12,7 @@ from numpy.random import Generator
 from scipy import ndimage, signal
 
 from earmark.evaluation.synthesis import compose
-from earmark.hashing.samples import resample
+from earmark.hashing.audio.samples import resample
 from earmark.schemas.fingerprint import Floats
 
 _MP3_RATE = 22050

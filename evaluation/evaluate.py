@@ -23,7 +23,7 @@ from earmark.evaluation.statistics import Json, rounded
 from earmark.evaluation.subject import Subject
 from earmark.evaluation.verification import Trial, attacked_trial, impostor_pairs, verification
 from earmark.hashing.keys import Key
-from earmark.hashing.registry import SCHEME_NAMES, SIZE_NAMES, load_scheme
+from earmark.hashing.schemes.registry import SCHEME_NAMES, SIZE_NAMES, load_scheme
 from earmark.lookup.keys import KeySource, load_key
 from earmark.schemas.errors import InputError, UsageError
 

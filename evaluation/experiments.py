@@ -15,8 +15,8 @@ from earmark.evaluation.records import RATE, Record, hashed
 from earmark.evaluation.statistics import Json, rounded, share, summary
 from earmark.evaluation.subject import Subject
 from earmark.hashing.keys import Key
-from earmark.hashing.registry import takes_key
-from earmark.hashing.schemes.paper import PaperScheme
+from earmark.hashing.schemes.papers.base import PaperScheme
+from earmark.hashing.schemes.registry import takes_key
 from earmark.lookup.content_key import DEFAULT_BITS, content_keys
 from earmark.schemas.errors import AudioError
 from earmark.schemas.fingerprint import Floats

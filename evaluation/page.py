@@ -10,7 +10,7 @@ from typing import NamedTuple
 from earmark.evaluation import plots
 from earmark.evaluation.experiments import KEYS
 from earmark.evaluation.statistics import Json
-from earmark.hashing.registry import SIZE_NAMES
+from earmark.hashing.schemes.registry import SIZE_NAMES
 
 _SKIPPED_SHOWN = 50
 _HEAD = """<!doctype html>

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from earmark.hashing.samples import resample
-from earmark.hashing.scheme import Scheme, fingerprint_samples
+from earmark.hashing.audio.samples import resample
+from earmark.hashing.schemes.protocol import Scheme, fingerprint_samples
 from earmark.lookup.recordings import read_recording
 from earmark.lookup.sources import expand
 from earmark.schemas.errors import AudioError, InputError, StoreError

@@ -16,11 +16,11 @@ from scipy import fft
 from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
 from earmark.evaluation.records import RATE, Record, hashed
 from earmark.evaluation.statistics import Doubles
-from earmark.hashing.samples import resample
-from earmark.hashing.scheme import Scheme
-from earmark.hashing.schemes.framing import running_sums
+from earmark.hashing.audio.samples import resample
+from earmark.hashing.schemes.dsp.framing import running_sums
 from earmark.hashing.schemes.measures import measure_of
-from earmark.hashing.schemes.paper import PaperScheme, sliced
+from earmark.hashing.schemes.papers.base import PaperScheme, sliced
+from earmark.hashing.schemes.protocol import Scheme
 from earmark.lookup.engines import open_engine
 from earmark.lookup.search import SearchOptions
 from earmark.schemas.fingerprint import Fingerprint, Floats

@@ -12,7 +12,7 @@ from earmark.evaluation.attacks import Attack
 from earmark.evaluation.records import Record, hashed
 from earmark.evaluation.statistics import Doubles, Json, separation, share, summary
 from earmark.evaluation.subject import Subject
-from earmark.hashing.schemes.paper import PaperScheme
+from earmark.hashing.schemes.papers.base import PaperScheme
 from earmark.schemas.fingerprint import Floats
 
 

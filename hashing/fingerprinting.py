@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from earmark.hashing.decode import DEFAULT_LIMITS, AudioInfo, AudioSource, Limits, open_audio
-from earmark.hashing.decoding.resampler import Resampler
-from earmark.hashing.scheme import Hasher, Scheme
+from earmark.hashing.audio.reader import DEFAULT_LIMITS, AudioInfo, AudioSource, Limits, open_audio
+from earmark.hashing.audio.resampler import Resampler
+from earmark.hashing.schemes.protocol import Hasher, Scheme
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
 _SAMPLES_A_FEED = 1 << 17

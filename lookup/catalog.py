@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from earmark.catalog.reader import CatalogReader, CollectedError, Track
-from earmark.hashing.decode import AudioSource, Limits, open_audio
+from earmark.hashing.audio.reader import AudioSource, Limits, open_audio
+from earmark.hashing.audio.samples import resample, to_mono
 from earmark.hashing.document import HashDocument, parse_document
-from earmark.hashing.registry import DEFAULT_SCHEME, restore_scheme
-from earmark.hashing.samples import resample, to_mono
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, restore_scheme
 from earmark.lookup.engines import open_engine
 from earmark.lookup.keys import KeySource, load_key
 from earmark.lookup.search import Play, SearchOptions

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from earmark.hashing.keys import PUBLIC_KEY, Key
-from earmark.hashing.schemes.mclt import MethodThree
+from earmark.hashing.schemes.papers.mclt import MethodThree
 from earmark.lookup.keys import KeySource, load_key
 from earmark.lookup.recordings import Recording, read_recording
 from earmark.lookup.sources import name_of

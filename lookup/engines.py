@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from earmark.catalog.format.shard import Shard
-from earmark.hashing.scheme import Scheme
 from earmark.hashing.schemes.contrast import Contrast
+from earmark.hashing.schemes.protocol import Scheme
 from earmark.lookup.contrast.engine import ContrastEngine
 from earmark.lookup.search import Engine
 

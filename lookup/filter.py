@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from earmark.hashing.decode import DEFAULT_LIMITS, Limits
+from earmark.hashing.audio.reader import DEFAULT_LIMITS, Limits
 from earmark.lookup.catalog import Catalog, Query
 from earmark.lookup.policy import Policy
 from earmark.lookup.sources import name_of

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from earmark.hashing.decode import AudioSource
+from earmark.hashing.audio.reader import AudioSource
 from earmark.hashing.document import HashDocument
 from earmark.hashing.fingerprinting import fingerprint_audio
-from earmark.hashing.registry import DEFAULT_SCHEME, load_scheme
-from earmark.hashing.scheme import identity
+from earmark.hashing.schemes.protocol import identity
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme
 from earmark.lookup.keys import KeySource, load_key
 from earmark.lookup.sources import name_of, opened
 

@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterator
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
-from earmark.hashing.decode import AudioSource
+from earmark.hashing.audio.reader import AudioSource
 from earmark.lookup.catalog import Catalog
 from earmark.lookup.monitoring.airing import Airing
 from earmark.lookup.monitoring.feed import Feed, Signal

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO, cast
 
-from earmark.hashing.decode import AudioSource
+from earmark.hashing.audio.file_kinds import is_skipped
+from earmark.hashing.audio.reader import AudioSource
 from earmark.hashing.document import HEAD_BYTES, MAX_DOCUMENT_BYTES, is_document
-from earmark.hashing.file_kinds import is_skipped
 from earmark.schemas.errors import AudioError, NotFoundError
 from earmark.storage.store import locate, name_to_text, open_store
 

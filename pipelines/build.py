@@ -24,7 +24,7 @@ from earmark.catalog.format.partitions import (
 from earmark.catalog.format.segments import StoredFingerprint, read_fingerprints, write_segments
 from earmark.catalog.format.shard import shard_capacity
 from earmark.catalog.format.track_keys import KeyRange
-from earmark.hashing.registry import restore_scheme
+from earmark.hashing.schemes.registry import restore_scheme
 from earmark.isolation.pool import CrashError
 from earmark.pipelines.staging import Action, read_changes, read_staged_fingerprints
 from earmark.pipelines.worker import Worker

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import BinaryIO
 
-from earmark.hashing.decode import AudioInfo, Limits
+from earmark.hashing.audio.reader import AudioInfo, Limits
 from earmark.hashing.fingerprinting import fingerprint_audio
 from earmark.hashing.keys import Key
-from earmark.hashing.registry import restore_scheme
-from earmark.hashing.scheme import Scheme
+from earmark.hashing.schemes.protocol import Scheme
+from earmark.hashing.schemes.registry import restore_scheme
 from earmark.isolation.child import heartbeat
 from earmark.schemas.fingerprint import Fingerprint, SchemeIdentity
 

@@ -15,10 +15,10 @@ from earmark.catalog.commit import (
     rebasing,
     transaction,
 )
-from earmark.hashing.decode import Limits
+from earmark.hashing.audio.reader import Limits
 from earmark.hashing.keys import Key
-from earmark.hashing.registry import DEFAULT_SCHEME, load_scheme, restore_scheme
-from earmark.hashing.scheme import identity
+from earmark.hashing.schemes.protocol import identity
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme, restore_scheme
 from earmark.lookup.keys import load_key
 from earmark.pipelines.beam_import import beam
 from earmark.pipelines.build import build, weight_of

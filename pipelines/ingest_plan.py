@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from earmark.catalog.commit import Transaction
 from earmark.catalog.format.track_keys import KeyRange
-from earmark.hashing.decode import Limits
+from earmark.hashing.audio.reader import Limits
 from earmark.pipelines.source import Source
 from earmark.pipelines.staging import Change, work_prefix
 from earmark.pipelines.worker import Packed

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from earmark.catalog.format.parquet import rows_of
-from earmark.hashing.file_kinds import is_skipped
+from earmark.hashing.audio.file_kinds import is_skipped
 from earmark.pipelines.beam_import import beam
 from earmark.pipelines.source import Source, SourceObject, is_denied
 from earmark.pipelines.sources.manifest import read_manifest

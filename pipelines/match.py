@@ -8,7 +8,7 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
-from earmark.hashing.decode import Limits
+from earmark.hashing.audio.reader import Limits
 from earmark.lookup.search import SearchOptions
 from earmark.pipelines.listing import Listed, ListSource
 from earmark.pipelines.match_parts import MatchPlan, Uploads, claim, finish, write_part

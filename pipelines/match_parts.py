@@ -16,7 +16,7 @@ from typing import Any
 import pyarrow as pa
 
 from earmark.catalog.format.parquet import from_parquet, to_parquet
-from earmark.hashing.decode import Limits
+from earmark.hashing.audio.reader import Limits
 from earmark.lookup.search import SearchOptions
 from earmark.pipelines.pinned import PinnedCatalog, fetch, identify_upload
 from earmark.pipelines.source import SourceObject, cost_of, is_unreadable, read_isolated

@@ -11,9 +11,9 @@ from typing import BinaryIO
 
 from earmark.catalog.leases import hold_lease
 from earmark.catalog.snapshots import load_snapshot
-from earmark.hashing.decode import Limits
+from earmark.hashing.audio.reader import Limits
 from earmark.hashing.keys import Key
-from earmark.hashing.registry import DEFAULT_SCHEME, restore_scheme
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, restore_scheme
 from earmark.lookup.catalog import Catalog
 from earmark.lookup.keys import load_key
 from earmark.lookup.search import SearchOptions

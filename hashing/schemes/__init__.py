@@ -1,1 +1,1 @@
-"""One module a fingerprinting scheme; `earmark.hashing.registry` names them."""
+"""The fingerprinting schemes: `protocol` says what one is, and `registry` names them."""

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.hashing.scheme import Scheme
-from earmark.hashing.schemes.distances import bit_error_rate
-from earmark.hashing.schemes.paper import PaperScheme, bit_signs
+from earmark.hashing.schemes.dsp.distances import bit_error_rate
+from earmark.hashing.schemes.papers.base import PaperScheme, bit_signs
+from earmark.hashing.schemes.protocol import Scheme
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
 _CLIP_SECONDS = 6

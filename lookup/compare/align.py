@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from earmark.catalog.format.lsh import build_tables
 from earmark.catalog.format.shard import Shard
-from earmark.hashing.scheme import fingerprint_samples
 from earmark.hashing.schemes.contrast import Contrast
+from earmark.hashing.schemes.protocol import fingerprint_samples
 from earmark.lookup.compare.path import REACH, agreements, best_path
 from earmark.lookup.contrast.codes import SIGNS
 from earmark.lookup.contrast.query import PLAIN, AudioQuery, Warp

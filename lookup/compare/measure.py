@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from earmark.hashing.scheme import Scheme, fingerprint_samples
 from earmark.hashing.schemes.measures import Measure, measure_of
+from earmark.hashing.schemes.protocol import Scheme, fingerprint_samples
 from earmark.lookup.compare.results import Segment
 from earmark.schemas.fingerprint import Floats
 

@@ -7,13 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from earmark.hashing.decode import Limits
-from earmark.hashing.registry import DEFAULT_SCHEME, load_scheme
-from earmark.hashing.samples import resample
-from earmark.hashing.scheme import Scheme
+from earmark.hashing.audio.reader import Limits
+from earmark.hashing.audio.samples import resample
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.hashing.schemes.measures import measure_of
-from earmark.hashing.schemes.paper import PaperScheme
+from earmark.hashing.schemes.papers.base import PaperScheme
+from earmark.hashing.schemes.protocol import Scheme
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme
 from earmark.lookup.compare.align import align, find_plays
 from earmark.lookup.compare.edits import agreeing_runs, audible_ticks, edits, settle_ends
 from earmark.lookup.compare.measure import distance_along, exact_offset

@@ -14,7 +14,7 @@ from enum import Enum
 from typing import Any, BinaryIO, cast
 from urllib.error import URLError
 
-from earmark.hashing.decode import AudioSource, open_audio
+from earmark.hashing.audio.reader import AudioSource, open_audio
 from earmark.lookup.monitoring.http import NETWORK_ERRORS, HttpStream, is_http, public_name
 from earmark.lookup.sources import name_of, opened
 from earmark.schemas.errors import AudioError, InputError, StoreError

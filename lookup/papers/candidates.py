@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from earmark.catalog.format.annoy_index import AnnoyForest
 from earmark.catalog.format.lsh import LshTables
 from earmark.catalog.format.shard import Shard
-from earmark.hashing.schemes.framing import running_sums
-from earmark.hashing.schemes.paper import PaperScheme
+from earmark.hashing.schemes.dsp.framing import running_sums
+from earmark.hashing.schemes.papers.base import PaperScheme
 from earmark.schemas.fingerprint import Floats, IndexEntries
 
 NEIGHBOURS = 16

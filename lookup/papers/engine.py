@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from earmark.catalog.format.shard import Shard
-from earmark.hashing.scheme import Scheme
-from earmark.hashing.schemes.paper import PaperScheme, joined, sliced
+from earmark.hashing.schemes.papers.base import PaperScheme, joined, sliced
+from earmark.hashing.schemes.protocol import Scheme
 from earmark.lookup.papers.candidates import HIT, Candidate, best_candidates, find_hits
 from earmark.lookup.papers.evidence import confidence, log_trials
 from earmark.lookup.papers.plays import OpenPlay, without_repeats

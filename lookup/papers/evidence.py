@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from earmark.hashing.schemes.framing import running_sums
-from earmark.hashing.schemes.paper import PaperScheme
+from earmark.hashing.schemes.dsp.framing import running_sums
+from earmark.hashing.schemes.papers.base import PaperScheme
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
 _ALIGNMENTS_A_SQUARE_SECOND = 100

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from earmark.catalog.format.shard import Shard
-from earmark.hashing.schemes.paper import PaperScheme, sliced
+from earmark.hashing.schemes.papers.base import PaperScheme, sliced
 from earmark.lookup.papers.evidence import agreeing_stretch, changes, evidence
 from earmark.schemas.fingerprint import Fingerprint, Floats
 

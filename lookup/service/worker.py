@@ -19,7 +19,7 @@ from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
-from earmark.hashing.decode import Limits
+from earmark.hashing.audio.reader import Limits
 from earmark.lookup.catalog import Catalog
 from earmark.lookup.filter import filter_upload
 from earmark.lookup.service.messages import LENGTH, REPLY, TAKEN, Control, Job, Setup

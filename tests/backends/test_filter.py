@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from earmark.hashing.decode import Limits
+from earmark.hashing.audio.reader import Limits
 from earmark.lookup.filter import filter_upload
 from earmark.lookup.hash_query import hash_audio
 from earmark.lookup.policy import Policy

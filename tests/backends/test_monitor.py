@@ -13,7 +13,7 @@ import pytest
 
 from earmark.catalog.upkeep.gc import rollback
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.hashing.samples import resample
+from earmark.hashing.audio.samples import resample
 from earmark.lookup.catalog import Catalog
 from earmark.lookup.monitor import monitor
 from earmark.lookup.monitoring.airing import Airing

@@ -19,7 +19,7 @@ FAULTY_DECODER = """
 import os, signal, sys, time
 
 if sys.argv[0] == "-c" and "service.worker" in sys.orig_argv[2]:
-    from earmark.hashing import decode
+    from earmark.hashing.audio import reader as decode
 
     blocks = decode.AudioReader.blocks
 

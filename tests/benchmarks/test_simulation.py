@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks import realism, scale
 from benchmarks.simulation import Pool
-from earmark.hashing.scheme import fingerprint_samples
+from earmark.hashing.schemes.protocol import fingerprint_samples
 from earmark.lookup.catalog import Catalog
 from earmark.schemas.fingerprint import Fingerprint
 from support.catalogs import searchable

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from earmark.catalog.format.lsh import build_tables
 from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
-from earmark.hashing.registry import load_scheme
+from earmark.hashing.schemes.registry import load_scheme
 from earmark.schemas.errors import DamagedCatalogError
 from support.catalogs import random_fingerprint
 

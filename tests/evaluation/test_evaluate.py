@@ -9,7 +9,7 @@ from earmark.evaluation.attacks import ATTACKS, MP3_32
 from earmark.evaluation.evaluate import Settings, Study, evaluate, report_paths, write_report
 from earmark.evaluation.records import RATE, Record, read_records
 from earmark.evaluation.subject import Subject
-from earmark.hashing.registry import SCHEME_NAMES, SIZE_NAMES, load_scheme
+from earmark.hashing.schemes.registry import SCHEME_NAMES, SIZE_NAMES, load_scheme
 from earmark.schemas.errors import InputError, UsageError
 from support.command import run, run_json
 from support.music import piece, write_wav

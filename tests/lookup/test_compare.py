@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from earmark.evaluation import effects
-from earmark.hashing.decode import Limits
+from earmark.hashing.audio.reader import Limits
 from earmark.lookup.compare.plot import plot_comparison
 from earmark.lookup.compare.verdict import compare
 from earmark.lookup.hash_query import hash_audio

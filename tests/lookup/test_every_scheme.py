@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from earmark.evaluation import effects
-from earmark.hashing.registry import SCHEME_NAMES, load_scheme, takes_key
+from earmark.hashing.schemes.registry import SCHEME_NAMES, load_scheme, takes_key
 from earmark.lookup.catalog import Catalog
 from earmark.lookup.compare.verdict import compare
 from earmark.lookup.hash_query import hash_audio

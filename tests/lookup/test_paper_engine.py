@@ -5,8 +5,8 @@ import pytest
 
 from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
 from earmark.evaluation import effects
-from earmark.hashing.registry import load_scheme
-from earmark.hashing.scheme import fingerprint_samples
+from earmark.hashing.schemes.protocol import fingerprint_samples
+from earmark.hashing.schemes.registry import load_scheme
 from earmark.lookup.papers.engine import PaperEngine
 from earmark.lookup.papers.evidence import evidence
 from earmark.lookup.search import SearchOptions

@@ -11,7 +11,7 @@ from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.catalog.upkeep.takedowns import remove, restore
 from earmark.hashing.fingerprinting import fingerprint_audio
-from earmark.hashing.registry import load_scheme
+from earmark.hashing.schemes.registry import load_scheme
 from earmark.lookup.catalog import Catalog
 from earmark.pipelines.ingest import ingest
 from earmark.schemas.errors import CatalogError, InputError, NotFoundError, UsageError

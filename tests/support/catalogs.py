@@ -10,8 +10,8 @@ from earmark.catalog.format.partitions import with_tracks
 from earmark.catalog.format.segments import StoredFingerprint, write_segments
 from earmark.catalog.format.track_keys import new_key
 from earmark.catalog.reader import CatalogReader
-from earmark.hashing.registry import load_scheme
-from earmark.hashing.scheme import identity
+from earmark.hashing.schemes.protocol import identity
+from earmark.hashing.schemes.registry import load_scheme
 from earmark.pipelines.verify import verify
 from earmark.schemas.fingerprint import Fingerprint
 from earmark.schemas.snapshot import SchemeIndex

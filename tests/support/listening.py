@@ -4,8 +4,8 @@ import io
 
 import numpy as np
 
-from earmark.hashing.decode import open_audio
-from earmark.hashing.samples import resample
+from earmark.hashing.audio.reader import open_audio
+from earmark.hashing.audio.samples import resample
 from support.music import RATE
 
 HEARD_RATE = 8000

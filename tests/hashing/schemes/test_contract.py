@@ -9,15 +9,15 @@ import numpy as np
 import pytest
 
 from earmark.hashing.keys import PUBLIC_KEY, Key
-from earmark.hashing.registry import (
+from earmark.hashing.schemes.measures import measure_of
+from earmark.hashing.schemes.protocol import fingerprint_samples, identity
+from earmark.hashing.schemes.registry import (
     SCHEME_NAMES,
     SIZE_NAMES,
     load_scheme,
     restore_scheme,
     takes_key,
 )
-from earmark.hashing.scheme import fingerprint_samples, identity
-from earmark.hashing.schemes.measures import measure_of
 from earmark.schemas.errors import CatalogError, UsageError, WrongKeyError
 
 PINS = Path(__file__).with_name("pinned_hashes.npz")

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from earmark.hashing.keys import Key
-from earmark.hashing.scheme import fingerprint_samples
-from earmark.hashing.schemes.mclt import MethodOne, MethodThree, MethodTwo, random_chunks
-from earmark.hashing.schemes.mclt_coding import quantise, reed_muller_decode
-from earmark.hashing.schemes.mclt_spectrum import hearing_thresholds, mclt
+from earmark.hashing.schemes.dsp.mclt_coding import quantise, reed_muller_decode
+from earmark.hashing.schemes.dsp.mclt_spectrum import hearing_thresholds, mclt
+from earmark.hashing.schemes.papers.mclt import MethodOne, MethodThree, MethodTwo, random_chunks
+from earmark.hashing.schemes.protocol import fingerprint_samples
 from support.music import piece
 
 RATE = 8000

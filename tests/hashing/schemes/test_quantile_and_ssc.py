@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from earmark.hashing.samples import resample
-from earmark.hashing.scheme import fingerprint_samples
-from earmark.hashing.schemes.quantile import (
+from earmark.hashing.audio.samples import resample
+from earmark.hashing.schemes.papers.quantile import (
     Quantile,
     equal_count_levels,
     running_confidence,
     window_distances,
 )
-from earmark.hashing.schemes.ssc import Ssc, model_spread, model_threshold
+from earmark.hashing.schemes.papers.ssc import Ssc, model_spread, model_threshold
+from earmark.hashing.schemes.protocol import fingerprint_samples
 from support.music import piece
 
 RATE = 11025

@@ -1,0 +1,1 @@
+"""From bytes to mono samples. `reader` is the way in."""

@@ -1,0 +1,1 @@
+"""The decoders, and what they read and hand on."""

@@ -1,0 +1,1 @@
+"""Reading on past damage, and keeping the time right."""

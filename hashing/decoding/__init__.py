@@ -1,1 +1,0 @@
-"""The parts behind `earmark.hashing.decode`, which is the way in."""

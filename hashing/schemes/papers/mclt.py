@@ -1,0 +1,343 @@
+"""`mclt-1`, `mclt-2` and `mclt-3`: keyed statistics of what is audible in 15 s of MCLT blocks.
+
+After Mihcak and Venkatesan, "A Perceptual Audio Hashing Algorithm: A Tool for Robust Audio
+Identification and Information Hiding". A frame of the fingerprint is the paper's intermediate
+hash of the 15 s that start there.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from earmark.hashing.keys import PUBLIC_KEY, Key
+from earmark.hashing.schemes.dsp.distances import bit_error_rate
+from earmark.hashing.schemes.dsp.framing import (
+    Framing,
+    frame_variances,
+    running_sums,
+    without_offset,
+)
+from earmark.hashing.schemes.dsp.mclt_coding import quantise, reed_muller_decode
+from earmark.hashing.schemes.dsp.mclt_spectrum import hearing_thresholds, mclt
+from earmark.hashing.schemes.papers.base import SILENT_POWER, FrameStream, PaperScheme, packed
+from earmark.hashing.schemes.papers.index_words import word_entries
+from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries, Kind
+
+Doubles: TypeAlias = NDArray[np.float64]
+
+_KINDS = 7
+"""The chunks that two levels of splitting give, and the shapes of rectangle."""
+_PLACES = 64
+"""The blocks, subbands or rectangles that have each kind of statistic."""
+_TREND_SUBBANDS = 4
+_FEWEST_BLOCKS = 8
+
+
+@dataclass(frozen=True)
+class Mclt(PaperScheme):
+    key: Key = PUBLIC_KEY
+    bands: int = 2048
+    """M: a block is 2M samples, and blocks are M apart."""
+    window_blocks: int = 57
+    windows_a_block: int = 4
+    silence_db: float = 40
+    """Blocks this far below the window's loudest are deleted."""
+    low_hz: float = 50
+    masking_db: float = 5
+    full_scale_db: float = 90
+    """How loud a normalised block is taken to be played."""
+    randomness: float = 0.25
+    gamma: float = 8
+    equalise: bool = True
+    """Take out the spectral tilt that all music shares, and rank each kind of statistic apart."""
+
+    kind: ClassVar[Kind] = "bits"
+    sample_rate: ClassVar[int] = 8000
+    distance_name: ClassVar[str] = "bit error rate"
+    block_frames: ClassVar[int | None] = 1
+    shortest_seconds: ClassVar[float] = 2.5
+    trend_seconds: ClassVar[float | None] = None
+    agreement_floor: ClassVar[float] = 0.55
+    deciding_distance: ClassVar[float] = 0.225
+    """Calibrated on real audio, between the paper's 0.2 for copies and 0.35 for others."""
+
+    @property
+    def width(self) -> int:
+        return _KINDS * _PLACES // 8
+
+    @property
+    def threshold(self) -> float:
+        return 0.2
+
+    def calibrated_threshold(self, seconds: float) -> float:
+        return self.deciding_distance
+
+    @property
+    def analysis(self) -> Framing:
+        return Framing(2 * self.bands, self.bands // self.windows_a_block)
+
+    @property
+    def grouping(self) -> Framing:
+        return Framing((self.window_blocks - 1) * self.windows_a_block + 1, 1)
+
+    def analyse(self, samples: Floats) -> Floats:
+        blocks = without_offset(self.analysis.cut(samples))
+        blocks /= np.abs(blocks).max(axis=1, keepdims=True) + np.float32(1e-20)
+        magnitudes = np.abs(mclt(blocks))
+        significant = magnitudes >= hearing_thresholds(
+            magnitudes, self.sample_rate, self.masking_db, self.full_scale_db
+        )
+        low = self._subband_edges[0]
+        return self.summarise((magnitudes * significant)[:, low:])
+
+    def summarise(self, audible: Floats) -> Floats:
+        """What the method needs of each block. Inaudible coefficients are zero."""
+        return np.add.reduceat(audible, self._subband_edges[:-1] - self._subband_edges[0], axis=1)
+
+    def encode(self, features: Floats, power: Floats) -> Fingerprint:
+        return self._hash_windows(*self.windows(features, power))
+
+    def windows(self, features: Floats, power: Floats) -> tuple[Floats, NDArray[np.intp]]:
+        """Each window's blocks, (windows, blocks, features), with the silent ones deleted.
+
+        Also how many are left; zeros follow those. Fewer rows than a window's make one window.
+        """
+        span = min(self.grouping.span, len(power))
+        rows = np.arange(len(power) - span + 1)[:, None] + np.arange(0, span, self.windows_a_block)
+        floor = power[rows].max(axis=1, keepdims=True) * 10 ** (-self.silence_db / 10)
+        kept = power[rows] > np.maximum(floor, SILENT_POWER)
+        rows = np.take_along_axis(rows, np.argsort(~kept, axis=1, kind="stable"), axis=1)
+        counts = kept.sum(axis=1)
+        return features[rows] * (np.arange(rows.shape[1]) < counts[:, None])[..., None], counts
+
+    @abstractmethod
+    def statistics(self, blocks: Floats, counts: NDArray[np.intp]) -> Doubles:
+        """(windows, kinds, places)."""
+
+    def clip_statistics(self, samples: Floats) -> Doubles | None:
+        """(kinds, places) of a clip's first window, or None if too little of it is audible."""
+        if len(samples) < self.analysis.span:
+            return None
+        rows = slice(self.grouping.span)
+        power = frame_variances(samples, self.analysis)[rows]
+        blocks, counts = self.windows(self.analyse(samples)[rows], power)
+        return self.statistics(blocks, counts)[0] if counts[0] >= _FEWEST_BLOCKS else None
+
+    def _hash_windows(self, blocks: Floats, counts: NDArray[np.intp]) -> Fingerprint:
+        statistics = self.statistics(blocks, np.maximum(counts, 1))
+        if not self.equalise:
+            statistics = statistics.reshape(len(blocks), 1, -1)
+        draws, order = self._coins
+        levels = quantise(statistics, draws.reshape(statistics.shape[1:]), self.randomness)
+        bits = reed_muller_decode(levels.reshape(len(blocks), -1)[:, order], self.gamma)
+        return Fingerprint(packed(bits), counts >= _FEWEST_BLOCKS)
+
+    def distance(self, first: NDArray[Any], second: NDArray[Any]) -> Doubles:
+        return bit_error_rate(first, second)
+
+    def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
+        return word_entries(fingerprint, 2)
+
+    def probes(self, fingerprint: Fingerprint) -> IndexEntries:
+        return word_entries(fingerprint, 1)
+
+    def recording_seconds(self, frames: int) -> float:
+        return (frames - 1) * self.frame_seconds + self.analysis.span / self.sample_rate
+
+    def stream(self) -> FrameStream:
+        return _WindowStream(self)
+
+    def _equalised(self, blocks: Floats) -> Floats:
+        """Subband sums over the mean level of the nine subbands around, in the whole window."""
+        if not self.equalise:
+            return blocks
+        subbands = np.arange(_PLACES)
+        near = np.abs(subbands[:, None] - subbands) <= _TREND_SUBBANDS
+        levels = blocks.sum(axis=1) / np.diff(self._subband_edges)
+        trend = levels @ (near / near.sum(axis=0)) + 1e-3 * levels.mean(axis=1, keepdims=True)
+        return np.asarray(blocks / (trend[:, None] + 1e-20), np.float32)
+
+    @cached_property
+    def _subband_edges(self) -> NDArray[np.intp]:
+        """Evenly spaced in pitch, from `low_hz` to 4 kHz, and no subband empty."""
+        low = round(self.low_hz * 2 * self.bands / self.sample_rate)
+        steps = np.arange(_PLACES + 1)
+        return (
+            np.round(np.geomspace(low, self.bands - _PLACES, _PLACES + 1)).astype(np.intp) + steps
+        )
+
+    @cached_property
+    def _coins(self) -> tuple[Doubles, NDArray[np.intp]]:
+        """The quantiser's draws, and the order in which statistics form segments."""
+        count = _KINDS * _PLACES
+        return (
+            self.key.uniform(f"{self.name} rounding", count),
+            self.key.permutation(f"{self.name} segments", count),
+        )
+
+
+@dataclass(frozen=True)
+class MethodOne(Mclt):
+    """Means over keyed chunks of the significant coefficients of each block."""
+
+    # Chunks are counted in significant coefficients, so only those that a codec keeps may count.
+    masking_db: float = -2
+    full_scale_db: float = 45
+    split_region: float = 0.3
+    neighbourhood_blocks: int = 3
+    """Normalising over more would keep the swells and fades that unrelated music shares."""
+    smoothing_rows: int = 7
+
+    @property
+    def name(self) -> str:
+        return "mclt-1"
+
+    def analyse(self, samples: Floats) -> Floats:
+        """The means at the block's own level, and its peak."""
+        peaks = np.abs(without_offset(self.analysis.cut(samples))).max(axis=1, keepdims=True)
+        return np.hstack([super().analyse(samples) * peaks, peaks])
+
+    def windows(self, features: Floats, power: Floats) -> tuple[Floats, NDArray[np.intp]]:
+        """Averages each block with the overlapping ones, among which a clip's blocks will fall."""
+        padded = np.pad(features, ((0, self.smoothing_rows - 1), (0, 0)), "edge")
+        return super().windows(Framing(self.smoothing_rows, 1).cut(padded).mean(axis=-1), power)
+
+    def summarise(self, audible: Floats) -> Floats:
+        significant = audible > 0
+        counts = significant.sum(axis=1)
+        sums = running_sums(audible[significant].astype(np.float64))
+        starts, ends = whole_chunks(self._chunks[:, :, 0], counts[:, None])
+        firsts = running_sums(counts)[:-1, None]
+        totals = sums[np.minimum(firsts + ends, len(sums) - 1)] - sums[firsts + starts]
+        return np.asarray(totals / (ends - starts) * (counts[:, None] > 0), np.float32)
+
+    def statistics(self, blocks: Floats, counts: NDArray[np.intp]) -> Doubles:
+        reach = self.neighbourhood_blocks // 2
+        peaks = np.pad(blocks[..., -1], ((0, 0), (reach, reach)))
+        loudest = sliding_window_view(peaks, 2 * reach + 1, axis=1).max(axis=-1)
+        means = blocks[..., :-1] / (loudest[..., None] + 1e-20)
+        picked = (2 * np.arange(_PLACES) + 1) * counts[:, None] // (2 * _PLACES)
+        return np.asarray(means[np.arange(len(blocks))[:, None], picked].swapaxes(1, 2), np.float64)
+
+    @cached_property
+    def _chunks(self) -> Doubles:
+        return random_chunks(self.key, self.name, 1, self.split_region)
+
+
+@dataclass(frozen=True)
+class MethodTwo(Mclt):
+    """Means over keyed chunks of time in each subband."""
+
+    split_region: float = 0.3
+
+    @property
+    def name(self) -> str:
+        return "mclt-2"
+
+    def summarise(self, audible: Floats) -> Floats:
+        return np.hstack([super().summarise(audible), super().summarise(np.sign(audible))])
+
+    def statistics(self, blocks: Floats, counts: NDArray[np.intp]) -> Doubles:
+        starts, ends = whole_chunks(self._chunks, counts[:, None, None])
+        totals, significant = (
+            np.take_along_axis(sums, ends, 1) - np.take_along_axis(sums, starts, 1)
+            for sums in (
+                running_sums(self._equalised(blocks[..., :_PLACES]), axis=1),
+                running_sums(blocks[..., _PLACES:], axis=1),
+            )
+        )
+        return np.asarray(totals / np.maximum(significant, 1))
+
+    @cached_property
+    def _chunks(self) -> Doubles:
+        return random_chunks(self.key, self.name, _PLACES, self.split_region)
+
+
+@dataclass(frozen=True)
+class MethodThree(Mclt):
+    """Means over keyed rectangles, from tall and narrow to short and wide."""
+
+    widths: tuple[float, ...] = (0.06, 0.09, 0.13, 0.2, 0.3, 0.45, 0.65)
+    """Of each shape, as a share of the window."""
+    heights: tuple[float, ...] = (0.2, 0.14, 0.1, 0.07, 0.05, 0.035, 0.025)
+    """Of each shape, as a share of the subbands."""
+    size_spread: float = 0.3
+
+    agreement_floor: ClassVar[float] = 0.5
+    deciding_distance: ClassVar[float] = 0.25
+
+    @property
+    def name(self) -> str:
+        return "mclt-3"
+
+    def statistics(self, blocks: Floats, counts: NDArray[np.intp]) -> Doubles:
+        table = running_sums(running_sums(self._equalised(blocks), axis=1), axis=2)
+        times, subbands = self.rectangles
+        starts, ends = whole_chunks(times, counts[:, None, None])
+        low, high = whole_chunks(subbands, np.array(_PLACES))
+        window = np.arange(len(blocks))[:, None, None]
+        totals = table[window, ends, high] - table[window, starts, high]
+        totals -= table[window, ends, low] - table[window, starts, low]
+        bins = self._subband_edges[high] - self._subband_edges[low]
+        return np.asarray(totals / ((ends - starts) * bins))
+
+    @cached_property
+    def rectangles(self) -> tuple[Doubles, Doubles]:
+        """Their extents in time and in subbands, as shares, each (2, kinds, places)."""
+        return self._extents("widths", self.widths), self._extents("heights", self.heights)
+
+    def _extents(self, label: str, typical: tuple[float, ...]) -> Doubles:
+        draws = self.key.uniform(f"{self.name} {label}", 2 * _KINDS * _PLACES)
+        size_draws, place_draws = draws.reshape(2, _KINDS, _PLACES)
+        sizes = np.array(typical)[:, None] * (1 + self.size_spread * (2 * size_draws - 1))
+        starts = place_draws * (1 - sizes)
+        return np.stack([starts, starts + sizes])
+
+
+def random_chunks(key: Key, name: str, vectors: int, region: float) -> Doubles:
+    """(2, 7, vectors): the starts and ends, as shares, of a vector, its halves and its quarters.
+
+    Each split falls in the middle `region` of what it splits.
+    """
+    splits = 0.5 + region * (key.uniform(f"{name} splits", 3 * vectors).reshape(3, vectors) - 0.5)
+    chunks = [(np.zeros(vectors), np.ones(vectors))]
+    for parent, split in enumerate(splits):
+        start, end = chunks[parent]
+        middle = start + split * (end - start)
+        chunks += [(start, middle), (middle, end)]
+    return np.array(chunks).swapaxes(0, 1)
+
+
+def whole_chunks(
+    shares: Doubles, length: NDArray[np.intp]
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Starts and ends in items, with at least one item in each chunk."""
+    starts, ends = (np.round(share * length).astype(np.intp) for share in shares)
+    starts = np.minimum(starts, np.maximum(length - 1, 0))
+    return starts, np.maximum(ends, starts + 1)
+
+
+class _WindowStream(FrameStream):
+    """Hashes a recording under 15 s as one clip, and ends in blank frames where no window fits.
+
+    The blank frames keep the number of frames a measure of the recording's length.
+    """
+
+    _has_window = False
+
+    def _encode(self, rows: Floats) -> Fingerprint:
+        self._has_window = True
+        return super()._encode(rows)
+
+    def _encode_rest(self, rows: Floats) -> list[Fingerprint]:
+        if self._has_window and len(rows) < self._scheme.grouping.span:
+            return [self._scheme.blank(len(rows))]
+        last = self._encode(rows)
+        return [last, self._scheme.blank(len(rows) - len(last))]

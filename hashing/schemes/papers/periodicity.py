@@ -1,0 +1,162 @@
+"""`lspe` and `cpe`: the dominant period of each frame, or 0 where there is none."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from earmark.hashing.schemes.dsp.framing import Framing, hamming, power_spectra, without_offset
+from earmark.hashing.schemes.papers.base import SILENT_POWER
+from earmark.hashing.schemes.papers.series import SeriesScheme
+from earmark.schemas.fingerprint import Fingerprint, Floats
+
+_TINY = np.float32(1e-30)
+
+
+@dataclass(frozen=True)
+class Periodicity(SeriesScheme):
+    frame_samples: int = 400
+    hop_samples: int = 200
+    low_pass_hz: float = 900
+    low_pass_taps: int = 65
+    prediction_taps: int = 4
+    prediction_noise: float = 0.01
+    """White noise assumed by the predictor, which would otherwise undo the low-pass filter."""
+    shortest_period_samples: int = 40
+    longest_period_samples: int = 320
+    voicing_gate: float = 0.5
+    smoothing_taps: int = 7
+    phases: int = 4
+    """Frames analysed, and averaged, for each one of the hash; 1 in the paper.
+
+    A clip's frames fall between the track's, and in music that is enough to change the periods.
+    """
+
+    trend_seconds: ClassVar[float | None] = 0.6
+    phrase_threshold: ClassVar[float] = 0.2
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @property
+    def analysis(self) -> Framing:
+        history = self.low_pass_taps - 1 + self.prediction_taps
+        return Framing(
+            self.frame_samples + history, self.hop_samples // self.phases, before=history
+        )
+
+    @property
+    def grouping(self) -> Framing:
+        taps = self.smoothing_taps * self.phases
+        return Framing(taps, self.phases, before=taps // 2, after=(taps - 1) // 2)
+
+    def analyse(self, samples: Floats) -> Floats:
+        taps = low_pass(self.low_pass_hz / self.sample_rate, self.low_pass_taps)
+        framing = Framing(self.frame_samples + self.prediction_taps, self.analysis.hop)
+        frames = without_offset(framing.cut(np.convolve(samples, taps, "valid")))
+        residue = inverse_prediction(frames, self.prediction_taps, self.prediction_noise)
+        periods, confidence = self.estimate(residue)
+        return np.where(confidence >= self.voicing_gate, periods, 0).astype(np.float32)[:, None]
+
+    @abstractmethod
+    def estimate(self, frames: Floats) -> tuple[Floats, Floats]:
+        """Each frame's period in samples, and how periodic it is."""
+
+    def encode(self, features: Floats, power: Floats) -> Fingerprint:
+        audible = power > SILENT_POWER
+        smoothed = self.grouping.cut(features * audible[:, None]).mean(axis=-1)
+        return Fingerprint(smoothed, self.grouping.cut(audible)[:, self.grouping.before])
+
+
+@dataclass(frozen=True)
+class Lspe(Periodicity):
+    """Least-squares periodicity estimation."""
+
+    phases: int = 2
+    prior: float = 1.5
+    """A share of the frame's energy that is added to R1's denominator when periods compete.
+
+    At 0, as in the paper, long periods win by chance, since they fold so few samples.
+    """
+
+    @property
+    def name(self) -> str:
+        return "lspe"
+
+    def for_queries(self) -> Lspe:
+        return dataclasses.replace(self, phases=4)
+
+    def estimate(self, frames: Floats) -> tuple[Floats, Floats]:
+        from earmark.hashing.schemes.dsp.folding import folded_energies
+
+        shortest = self.shortest_period_samples
+        weighted = np.ascontiguousarray((frames * hamming(self.frame_samples)).T)
+        energy = np.vecdot(weighted.T, frames)
+        i0 = folded_energies(weighted, self._shares, shortest)
+        i1 = self._shares @ np.square(weighted)
+        best = ((i0 - i1) / ((1 + self.prior) * energy - i1 + _TINY)).argmax(axis=0)
+        i0, i1 = (term[best, np.arange(len(frames))] for term in (i0, i1))
+        return shortest + best.astype(np.float32), (i0 - i1) / (energy - i1 + _TINY)
+
+    @cached_property
+    def _shares(self) -> Floats:
+        """(periods, samples): 1 / K0, with each repeat counted by its weight in the window."""
+        window, samples = hamming(self.frame_samples), np.arange(self.frame_samples)
+        periods = range(self.shortest_period_samples, self.longest_period_samples + 1)
+        repeats = [np.bincount(samples % period, window)[samples % period] for period in periods]
+        return np.asarray(1 / np.array(repeats), np.float32)
+
+
+@dataclass(frozen=True)
+class Cpe(Periodicity):
+    """Correlation-based periodicity estimation."""
+
+    decimation: int = 4
+
+    @property
+    def name(self) -> str:
+        return "cpe"
+
+    def estimate(self, frames: Floats) -> tuple[Floats, Floats]:
+        shortest = self.shortest_period_samples // self.decimation
+        longest = self.longest_period_samples // self.decimation
+        windowed = (frames * hamming(self.frame_samples))[:, :: self.decimation]
+        scores = autocorrelation(windowed)[:, shortest - 1 : longest + 2]
+        inner = scores[:, 1:-1]
+        peaks = np.where((inner > scores[:, :-2]) & (inner >= scores[:, 2:]), inner, 0)
+        lags = shortest + peaks.argmax(axis=1).astype(np.float32)
+        return self.decimation * lags, peaks.max(axis=1)
+
+
+def low_pass(cutoff: float, taps: int) -> Floats:
+    """A windowed-sinc filter; `cutoff` is a share of the sample rate."""
+    response = np.sinc(2 * cutoff * (np.arange(taps) - taps // 2)) * np.hamming(taps)
+    return np.asarray(response / response.sum(), np.float32)
+
+
+def inverse_prediction(frames: Floats, taps: int, noise: float) -> Floats:
+    """What each frame's own linear predictor leaves. Its first `taps` samples are history."""
+    size = frames.shape[1] - taps
+    windowed = frames[:, taps:] * hamming(size)
+    lags = np.stack(
+        [np.vecdot(windowed[:, lag:], windowed[:, : size - lag]) for lag in range(taps + 1)], axis=1
+    ).astype(np.float64)
+    lags[:, 0] = lags[:, 0] * (1 + noise) + _TINY
+    toeplitz = lags[:, np.abs(np.subtract.outer(np.arange(taps), np.arange(taps)))]
+    predictor = np.linalg.solve(toeplitz, lags[:, 1:, None])[:, ::-1, 0].astype(np.float32)
+    past = sliding_window_view(frames, size, axis=1)[:, :taps]
+    return np.asarray(frames[:, taps:] - np.einsum("ft,ftn->fn", predictor, past))
+
+
+def autocorrelation(frames: Floats) -> Floats:
+    """R(k) for every lag: the mean of the N - k products, over the mean square."""
+    size = frames.shape[1]
+    sums = np.fft.irfft(power_spectra(frames, slice(None), 2 * size))[:, :size]
+    return np.asarray(sums / (sums[:, :1] + _TINY) * (size / np.arange(size, 0, -1)), np.float32)

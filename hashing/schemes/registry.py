@@ -1,0 +1,74 @@
+"""Schemes by name. A scheme's module is imported only when it is asked for."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+import json
+
+from earmark.hashing.keys import Key
+from earmark.hashing.schemes.protocol import Scheme, identity
+from earmark.schemas.errors import CatalogError, UsageError, WrongKeyError
+from earmark.schemas.fingerprint import SchemeIdentity
+
+DEFAULT_SCHEME = "contrast"
+
+# name: "module:attribute", where the attribute builds the scheme when called without arguments.
+_SCHEMES = {
+    "contrast": "contrast:Contrast",
+    "lspe": "papers.periodicity:Lspe",
+    "cpe": "papers.periodicity:Cpe",
+    "svd-mfcc": "papers.svd_mfcc:SvdMfcc",
+    "bmw": "papers.bmw:Bmw",
+    "haitsma": "papers.haitsma:Haitsma",
+    "quantile": "papers.quantile:Quantile",
+    "mclt-1": "papers.mclt:MethodOne",
+    "mclt-2": "papers.mclt:MethodTwo",
+    "mclt-3": "papers.mclt:MethodThree",
+    "ssc": "papers.ssc:Ssc",
+}
+# Shorter hashes, named for their values a second. They load as schemes do, and find less.
+_SIZES = {f"svd-mfcc-{size}": f"papers.svd_mfcc:SIZE_{size}" for size in (52, 26, 16, 6)}
+_BUILDERS = _SCHEMES | _SIZES
+SCHEME_NAMES = tuple(_SCHEMES)
+SIZE_NAMES = tuple(_SIZES)
+
+
+def takes_key(scheme: Scheme) -> bool:
+    return "key" in scheme.__dataclass_fields__
+
+
+def load_scheme(name: str, key: Key | None = None) -> Scheme:
+    """The named scheme with its default parameters. A scheme that takes no key ignores `key`."""
+    if name not in _BUILDERS:
+        raise UsageError(f"unknown scheme {name!r}; choose from {', '.join(_BUILDERS)}")
+    module, attribute = _BUILDERS[name].split(":")
+    scheme: Scheme = getattr(importlib.import_module(f"{__package__}.{module}"), attribute)()
+    return dataclasses.replace(scheme, key=key) if key and takes_key(scheme) else scheme
+
+
+def restore_scheme(stored: SchemeIdentity, key: Key | None, where: str) -> Scheme:
+    """The scheme that made stored fingerprints, or an error that says why it cannot be had."""
+    if stored.name not in _BUILDERS:
+        raise CatalogError(f"{where}: scheme {stored.name!r} is unknown to this release")
+    scheme = load_scheme(stored.name, key)
+    ours = identity(scheme)
+    if (ours.version, _as_json(ours.parameters)) != (stored.version, _as_json(stored.parameters)):
+        raise CatalogError(
+            f"{where}: {stored.name} version {stored.version}, with its recorded parameters, "
+            f"is not the {ours.name} version {ours.version} of this release"
+        )
+    if ours.key_id != stored.key_id:
+        if stored.key_id is None:
+            problem = "was hashed without a key, but one was given"
+        elif key is None:
+            problem = "was hashed with a secret key; give it with --key-file"
+        else:
+            problem = "was hashed with another key"
+        raise WrongKeyError(f"{where}: {stored.name} {problem}")
+    return scheme
+
+
+def _as_json(parameters: object) -> str:
+    """Tuples and lists are the same once stored."""
+    return json.dumps(parameters, sort_keys=True)
