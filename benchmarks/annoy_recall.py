@@ -22,9 +22,9 @@ from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, shard_ca
 from earmark.hashing.schemes.papers.base import PaperScheme
 from earmark.hashing.schemes.protocol import identity
 from earmark.hashing.schemes.registry import SCHEME_NAMES, load_scheme
-from earmark.lookup.papers.candidates import NEIGHBOURS, SEARCHED
-from earmark.lookup.papers.engine import PaperEngine
-from earmark.lookup.search import SearchOptions
+from earmark.lookup.engines.papers.candidates import NEIGHBOURS, SEARCHED
+from earmark.lookup.engines.papers.engine import PaperEngine
+from earmark.lookup.engines.protocol import SearchOptions
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
 HOURS = 110

@@ -13,8 +13,8 @@ from benchmarks import corpus
 from benchmarks import paper_material as material
 from benchmarks.paper_material import RATE
 from earmark.evaluation import effects
+from earmark.lookup.compare.comparison import compare
 from earmark.lookup.compare.results import Comparison
-from earmark.lookup.compare.verdict import compare
 from earmark.schemas.fingerprint import Floats
 
 SECONDS = 30

@@ -18,7 +18,7 @@ from benchmarks.harness import Figures, Result, Workspace, cpu_seconds, isolated
 from benchmarks.peers.ours import earmark
 from benchmarks.scoring import best_answer, score
 from earmark.hashing.audio.reader import read_audio
-from earmark.lookup.catalog import Catalog
+from earmark.lookup.searcher import Catalog
 
 _UPLOADS = 3
 _UPLOAD_SECONDS = 240

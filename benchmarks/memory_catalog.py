@@ -13,8 +13,8 @@ from benchmarks.stranger_clips import recordings
 from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, write_shard
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.hashing.schemes.protocol import fingerprint_samples
-from earmark.lookup.contrast.engine import ContrastEngine
-from earmark.lookup.search import Play, SearchOptions
+from earmark.lookup.engines.contrast.engine import ContrastEngine
+from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.schemas.fingerprint import Floats
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE
 

@@ -17,15 +17,15 @@ from benchmarks import paper_material as material
 from benchmarks.paper_material import RATE
 from earmark.evaluation import effects, records
 from earmark.evaluation.attacks import ATTACKS
-from earmark.evaluation.evaluate import Settings, Study, write_report
 from earmark.evaluation.records import Record
+from earmark.evaluation.report.evaluate import Settings, Study, write_report
 from earmark.hashing.audio.samples import resample
 from earmark.hashing.schemes.papers.base import PaperScheme
 from earmark.hashing.schemes.protocol import fingerprint_samples
 from earmark.hashing.schemes.registry import SCHEME_NAMES, SIZE_NAMES, load_scheme
 from earmark.lookup.compare.measure import exact_offset
-from earmark.lookup.papers.engine import PaperEngine
-from earmark.lookup.search import Play, SearchOptions
+from earmark.lookup.engines.papers.engine import PaperEngine
+from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
 CLIP_SECONDS = 16

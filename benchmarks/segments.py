@@ -15,7 +15,7 @@ from benchmarks import corpus, memory_catalog
 from benchmarks.stranger_clips import RATE, recordings
 from earmark.evaluation import effects
 from earmark.evaluation.effects import rms
-from earmark.lookup.search import Play
+from earmark.lookup.engines.protocol import Play
 from earmark.schemas.fingerprint import Floats
 
 _TRIALS = 30

@@ -23,8 +23,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import memory_catalog, stranger_clips
 from earmark.catalog.format.shard import Shard, open_shard
-from earmark.lookup.contrast.null import LEAST_HOURS, NullModel
-from earmark.lookup.contrast.plan import PLANS
+from earmark.lookup.engines.contrast.null import LEAST_HOURS, NullModel
+from earmark.lookup.engines.contrast.plan import PLANS
 from earmark.schemas.results import Effort
 
 FIT_SEED, CHECK_SEED = 1, 2

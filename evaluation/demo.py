@@ -13,7 +13,7 @@ from numpy.random import Generator
 from earmark.evaluation import effects
 from earmark.evaluation.synthesis import compose
 from earmark.hashing.audio.reader import open_audio
-from earmark.lookup.catalog import Catalog
+from earmark.lookup.searcher import Catalog
 from earmark.schemas.errors import AudioError, UsageError
 from earmark.schemas.fingerprint import Floats
 from earmark.schemas.results import Match

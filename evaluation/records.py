@@ -10,8 +10,8 @@ from numpy.random import Generator
 
 from earmark.hashing.audio.samples import resample
 from earmark.hashing.schemes.protocol import Scheme, fingerprint_samples
+from earmark.lookup.queries import expand
 from earmark.lookup.recordings import read_recording
-from earmark.lookup.sources import expand
 from earmark.schemas.errors import AudioError, InputError, StoreError
 from earmark.schemas.fingerprint import Fingerprint, Floats
 

@@ -21,8 +21,8 @@ from earmark.hashing.schemes.dsp.framing import running_sums
 from earmark.hashing.schemes.measures import measure_of
 from earmark.hashing.schemes.papers.base import PaperScheme, sliced
 from earmark.hashing.schemes.protocol import Scheme
-from earmark.lookup.engines import open_engine
-from earmark.lookup.search import SearchOptions
+from earmark.lookup.engines.protocol import SearchOptions
+from earmark.lookup.engines.registry import open_engine
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
 _SHORTLIST = 32

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from earmark.hashing.keys import PUBLIC_KEY, Key
 from earmark.hashing.schemes.papers.mclt import MethodThree
 from earmark.lookup.keys import KeySource, load_key
+from earmark.lookup.queries import name_of
 from earmark.lookup.recordings import Recording, read_recording
-from earmark.lookup.sources import name_of
 from earmark.schemas.errors import AudioError, UsageError
 
 DEFAULT_BITS = 16

@@ -8,7 +8,7 @@ from earmark.hashing.fingerprinting import fingerprint_audio
 from earmark.hashing.schemes.protocol import identity
 from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme
 from earmark.lookup.keys import KeySource, load_key
-from earmark.lookup.sources import name_of, opened
+from earmark.lookup.queries import name_of, opened
 
 
 def hash_audio(

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from earmark.hashing.audio.reader import DEFAULT_LIMITS, AudioSource, Limits, open_audio
 from earmark.hashing.audio.samples import resample, to_mono
-from earmark.lookup.sources import document_or_audio, opened
+from earmark.lookup.queries import document_or_audio, opened
 from earmark.schemas.errors import AudioLimitError, InputError, UsageError
 from earmark.schemas.fingerprint import Floats
 

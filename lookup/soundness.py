@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from earmark.catalog.format.files import checked_path
-from earmark.lookup.catalog import Catalog
+from earmark.lookup.searcher import Catalog
 
 
 def check_track_tables(catalog: Catalog) -> None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.lookup.search import Play
+from earmark.lookup.engines.protocol import Play
 from earmark.schemas.fingerprint import Fingerprint
 
 _WINDOW_FRAMES = 17

@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from earmark.catalog.format.shard import Shard
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.contrast import Contrast
-from earmark.lookup.catalog import Catalog
-from earmark.lookup.engines import open_engine
-from earmark.lookup.search import SearchOptions
+from earmark.lookup.engines.protocol import SearchOptions
+from earmark.lookup.engines.registry import open_engine
+from earmark.lookup.searcher import Catalog
 from earmark.pipelines.duplicate_alignment import Alignment, align_frames, align_plays
 from earmark.pipelines.pinned import PinnedCatalog, opened
 from earmark.schemas.fingerprint import Fingerprint

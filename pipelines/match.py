@@ -9,7 +9,7 @@ from operator import attrgetter
 from typing import Any
 
 from earmark.hashing.audio.reader import Limits
-from earmark.lookup.search import SearchOptions
+from earmark.lookup.engines.protocol import SearchOptions
 from earmark.pipelines.listing import Listed, ListSource
 from earmark.pipelines.match_parts import MatchPlan, Uploads, claim, finish, write_part
 from earmark.pipelines.pinned import pin

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from earmark.catalog.format.parquet import from_parquet, to_parquet
 from earmark.hashing.audio.reader import Limits
-from earmark.lookup.search import SearchOptions
+from earmark.lookup.engines.protocol import SearchOptions
 from earmark.pipelines.pinned import PinnedCatalog, fetch, identify_upload
 from earmark.pipelines.source import SourceObject, cost_of, is_unreadable, read_isolated
 from earmark.pipelines.worker import Packed, Worker

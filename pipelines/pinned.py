@@ -14,9 +14,9 @@ from earmark.catalog.snapshots import load_snapshot
 from earmark.hashing.audio.reader import Limits
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.registry import DEFAULT_SCHEME, restore_scheme
-from earmark.lookup.catalog import Catalog
+from earmark.lookup.engines.protocol import SearchOptions
 from earmark.lookup.keys import load_key
-from earmark.lookup.search import SearchOptions
+from earmark.lookup.searcher import Catalog
 from earmark.pipelines.source import absolute_url
 from earmark.schemas.errors import CatalogError, StoreError
 from earmark.schemas.results import Identification

@@ -44,7 +44,7 @@ def compare(
 
     Every verdict, `different` too, is an answer and exits 0.
     """
-    from earmark.lookup.compare import verdict
+    from earmark.lookup.compare import comparison as verdict
     from earmark.lookup.compare.plot import plot_comparison, plot_format
 
     if a == b == "-":

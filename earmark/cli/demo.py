@@ -29,7 +29,7 @@ def demo(
 ) -> None:
     """Build a small catalog, then identify damaged clips against it. Nothing is left behind."""
     from earmark.evaluation.demo import trials, write_music
-    from earmark.lookup.catalog import Catalog
+    from earmark.lookup.searcher import Catalog
     from earmark.pipelines.ingest import ingest
 
     with tempfile.TemporaryDirectory(prefix="earmark-demo-") as scratch:

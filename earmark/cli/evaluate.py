@@ -44,7 +44,7 @@ def evaluate(
     json: JsonOption = False,
 ) -> None:
     """Run the papers' experiments on your own audio, and write JSON and an HTML page of plots."""
-    from earmark.evaluation import evaluate as evaluation
+    from earmark.evaluation.report import evaluate as evaluation
 
     with progress("Evaluating") as advance:
         result = evaluation.evaluate(

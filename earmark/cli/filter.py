@@ -39,10 +39,10 @@ def filter_uploads(
 
     Any decision is an answer. An unreadable upload is never allowed, and makes the exit code 1.
     """
-    from earmark.lookup.catalog import Catalog
-    from earmark.lookup.filter import filter_upload
-    from earmark.lookup.policy import Policy
-    from earmark.lookup.sources import expand
+    from earmark.lookup.filter.policy import Policy
+    from earmark.lookup.filter.upload import filter_upload
+    from earmark.lookup.queries import expand
+    from earmark.lookup.searcher import Catalog
 
     policy = Policy() if policy_file is None else Policy.load(policy_file)
     opened = Catalog(catalog, scheme=scheme, key=key_file)

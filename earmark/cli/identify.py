@@ -41,8 +41,8 @@ def identify(
 
     No match is an answer. The exit code is 1 if a query was unreadable; the others still run.
     """
-    from earmark.lookup.catalog import Catalog
-    from earmark.lookup.sources import expand
+    from earmark.lookup.queries import expand
+    from earmark.lookup.searcher import Catalog
 
     opened, sources, failed = (
         Catalog(catalog, scheme=scheme, key=key_file),

@@ -25,7 +25,7 @@ from earmark.schemas.errors import UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
 
 if TYPE_CHECKING:
-    from earmark.lookup.monitoring.airing import Airing
+    from earmark.lookup.monitor.airing import Airing
 
 
 def monitor(
@@ -60,9 +60,9 @@ def monitor(
 
     A live stream is reconnected when cut. SIGTERM or Ctrl-C reports the plays under way, and stops.
     """
-    from earmark.lookup import monitor as api
-    from earmark.lookup.catalog import Catalog
-    from earmark.lookup.monitoring.csv_log import csv_log
+    from earmark.lookup.monitor import watch as api
+    from earmark.lookup.monitor.csv_log import csv_log
+    from earmark.lookup.searcher import Catalog
 
     if json and csv == "-":
         raise UsageError("--json and --csv - both want standard output; give --csv a file")

@@ -58,7 +58,7 @@ def serve(
 
     It moves to each new snapshot by itself. SIGTERM or Ctrl-C lets running requests finish.
     """
-    from earmark.lookup.policy import Policy
+    from earmark.lookup.filter.policy import Policy
     from earmark.lookup.service import server
 
     logging.basicConfig(format="%(asctime)s earmark: %(message)s")

@@ -17,10 +17,10 @@ from earmark.catalog.format.shard import Shard
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.hashing.schemes.protocol import fingerprint_samples
 from earmark.lookup.compare.path import REACH, agreements, best_path
-from earmark.lookup.contrast.codes import SIGNS
-from earmark.lookup.contrast.query import PLAIN, AudioQuery, Warp
-from earmark.lookup.engines import open_engine
-from earmark.lookup.search import Play, SearchOptions
+from earmark.lookup.engines.contrast.codes import SIGNS
+from earmark.lookup.engines.contrast.query import PLAIN, AudioQuery, Warp
+from earmark.lookup.engines.protocol import Play, SearchOptions
+from earmark.lookup.engines.registry import open_engine
 from earmark.schemas.fingerprint import Floats
 
 _BLOCK_SAMPLES = 1 << 20

@@ -15,13 +15,13 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
+from earmark.lookup.filter.verdict import unreadable
 from earmark.lookup.service.gate import Gate
 from earmark.lookup.service.messages import Job
 from earmark.lookup.service.openapi import UPLOAD_BODY, FilterAnswer, TrackAnswer, problems
 from earmark.lookup.service.pool import Pool
 from earmark.lookup.service.refusal import Refusal
 from earmark.lookup.service.uploads import MAX_NAME_CHARACTERS, received
-from earmark.lookup.verdict import unreadable
 from earmark.schemas.results import Effort, Identification
 
 _JSON = "application/json"

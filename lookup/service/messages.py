@@ -9,7 +9,7 @@ import struct
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
-from earmark.lookup.policy import Policy
+from earmark.lookup.filter.policy import Policy
 from earmark.lookup.service.settings import ServiceLimits
 from earmark.schemas.results import Effort
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from earmark.lookup.policy import Decision
-from earmark.lookup.verdict import Evidence
+from earmark.lookup.filter.policy import Decision
+from earmark.lookup.filter.verdict import Evidence
 from earmark.schemas.results import Identification
 
 

@@ -14,9 +14,9 @@ from contextlib import contextmanager
 
 import uvicorn
 
+from earmark.lookup.engines.protocol import SearchOptions
+from earmark.lookup.filter.policy import Policy
 from earmark.lookup.keys import KeySource, load_key
-from earmark.lookup.policy import Policy
-from earmark.lookup.search import SearchOptions
 from earmark.lookup.service.app import create_app
 from earmark.lookup.service.gate import is_loopback
 from earmark.lookup.service.messages import Setup

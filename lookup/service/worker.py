@@ -20,8 +20,8 @@ from typing import Any, BinaryIO, TypeAlias
 import numpy as np
 
 from earmark.hashing.audio.reader import Limits
-from earmark.lookup.catalog import Catalog
-from earmark.lookup.filter import filter_upload
+from earmark.lookup.filter.upload import filter_upload
+from earmark.lookup.searcher import Catalog
 from earmark.lookup.service.messages import LENGTH, REPLY, TAKEN, Control, Job, Setup
 from earmark.lookup.soundness import check_track_tables
 from earmark.schemas.errors import AudioError, EarmarkError, InputError

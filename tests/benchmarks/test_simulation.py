@@ -4,7 +4,7 @@ import pytest
 from benchmarks import realism, scale
 from benchmarks.simulation import Pool
 from earmark.hashing.schemes.protocol import fingerprint_samples
-from earmark.lookup.catalog import Catalog
+from earmark.lookup.searcher import Catalog
 from earmark.schemas.fingerprint import Fingerprint
 from support.catalogs import searchable
 from support.music import excerpt, piece

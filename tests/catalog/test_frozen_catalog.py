@@ -9,7 +9,7 @@ import pytest
 
 from earmark.catalog.upkeep.gc import rollback
 from earmark.catalog.upkeep.status import rejects, status
-from earmark.lookup.catalog import Catalog
+from earmark.lookup.searcher import Catalog
 from earmark.pipelines.index import compact
 from earmark.pipelines.verify import verify
 from support.catalogs import searchable

@@ -17,7 +17,7 @@ from earmark.catalog.reader import CatalogReader, CollectedError
 from earmark.catalog.upkeep.gc import gc, rollback
 from earmark.catalog.upkeep.status import history, status
 from earmark.catalog.upkeep.takedowns import remove, restore
-from earmark.lookup.catalog import Catalog
+from earmark.lookup.searcher import Catalog
 from earmark.pipelines.verify import verify
 from earmark.schemas.errors import CatalogError, DamagedCatalogError
 from earmark.storage.store import open_store

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soxr
 
-from earmark.lookup.catalog import Catalog
+from earmark.lookup.searcher import Catalog
 from earmark.pipelines.ingest import ingest
 from support.command import run_json
 from support.encoding import KINDS, cover_art, encode, id3, ogg_that_ffmpeg_refuses

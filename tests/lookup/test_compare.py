@@ -6,8 +6,8 @@ import pytest
 
 from earmark.evaluation import effects
 from earmark.hashing.audio.reader import Limits
+from earmark.lookup.compare.comparison import compare
 from earmark.lookup.compare.plot import plot_comparison
-from earmark.lookup.compare.verdict import compare
 from earmark.lookup.hash_query import hash_audio
 from earmark.schemas.errors import AudioLimitError, InputError, UsageError
 from support.command import run, run_json

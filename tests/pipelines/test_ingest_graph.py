@@ -7,7 +7,7 @@ from collections import Counter
 
 import pytest
 
-from earmark.lookup.catalog import Catalog
+from earmark.lookup.searcher import Catalog
 from earmark.pipelines import ingest as ingest_module
 from earmark.pipelines import runner
 from earmark.pipelines.beam_import import beam

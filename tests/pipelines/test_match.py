@@ -11,7 +11,7 @@ import pytest
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.isolation.pool import CrashError
-from earmark.lookup.catalog import Catalog
+from earmark.lookup.searcher import Catalog
 from earmark.pipelines import match as match_module
 from earmark.pipelines import match_parts, pinned
 from earmark.pipelines.match import match

@@ -10,7 +10,7 @@ from earmark.catalog.format.segments import StoredFingerprint, write_segments
 from earmark.catalog.format.track_keys import new_key
 from earmark.hashing.schemes.protocol import fingerprint_samples, identity
 from earmark.hashing.schemes.registry import load_scheme
-from earmark.lookup.catalog import Catalog
+from earmark.lookup.searcher import Catalog
 from earmark.schemas.snapshot import SchemeIndex
 from earmark.schemas.tables import TrackRow
 

@@ -1,0 +1,190 @@
+"""`compare`: align two recordings, find the edits, and let the chosen scheme judge the rest."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TypeVar
+
+import numpy as np
+
+from earmark.hashing.audio.reader import Limits
+from earmark.hashing.audio.samples import resample
+from earmark.hashing.schemes.contrast import Contrast
+from earmark.hashing.schemes.measures import measure_of
+from earmark.hashing.schemes.papers.base import PaperScheme
+from earmark.hashing.schemes.protocol import Scheme
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme
+from earmark.lookup.compare.align import align, find_plays
+from earmark.lookup.compare.edits import agreeing_runs, audible_ticks, edits, settle_ends
+from earmark.lookup.compare.measure import distance_along, exact_offset
+from earmark.lookup.compare.results import Comparison, Segment
+from earmark.lookup.engines.protocol import SearchOptions
+from earmark.lookup.keys import KeySource, load_key
+from earmark.lookup.queries import name_of
+from earmark.lookup.recordings import Recording, read_recording
+from earmark.schemas.fingerprint import Floats
+from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
+
+LIMITS = Limits(max_seconds=3 * 3600)
+"""Both recordings are held in memory."""
+_SHORTEST_SECONDS = 1
+_SILENT_PEAK = 3e-4
+_UNALIGNED_SECONDS = 60
+_DRIFT_SECONDS = 0.07
+
+_Span = TypeVar("_Span", bound=Segment)
+
+
+def compare(
+    a: Recording,
+    b: Recording,
+    *,
+    scheme: str = DEFAULT_SCHEME,
+    key: KeySource | None = None,
+    sample_rate: int | None = None,
+    names: tuple[str, str] | None = None,
+    effort: Effort | str = Effort.NORMAL,
+    false_match_rate: float = DEFAULT_FALSE_MATCH_RATE,
+    limits: Limits = LIMITS,
+) -> Comparison:
+    """Verify B against A. Either may be a clip that starts anywhere in the other.
+
+    Each is a path, an object URL, a file's bytes, a binary file, or samples at `sample_rate`.
+    """
+    options = SearchOptions.checked(effort, false_match_rate)
+    chosen, aligner = load_scheme(scheme, load_key(key)), Contrast()
+    names = names or (_name(a, "A"), _name(b, "B"))
+    rate = max(chosen.sample_rate, aligner.sample_rate)
+    (ours, a_warnings), (theirs, b_warnings) = (
+        read_recording(audio, rate, name=name, sample_rate=sample_rate, limits=limits)
+        for audio, name in zip((a, b), names, strict=True)
+    )
+    measure = measure_of(chosen)
+    result = Comparison(
+        *names,
+        a_seconds=round(len(ours) / rate, 3),
+        b_seconds=round(len(theirs) / rate, 3),
+        scheme=chosen.name,
+        verdict="different",
+        score=0.0,
+        measure=measure.name,
+        distance=None,
+        threshold=round(chosen.widest_threshold, 4) if isinstance(chosen, PaperScheme) else None,
+        confidence=0.0,
+        note=_unusable(ours, "A", rate) or _unusable(theirs, "B", rate),
+        warnings=(
+            *(f"{names[0]}: {warning}" for warning in a_warnings),
+            *(f"{names[1]}: {warning}" for warning in b_warnings),
+        ),
+    )
+    if result.note:
+        return result
+    result = _aligned(result, aligner, *_at(aligner, rate, ours, theirs), options)
+    return _judged(result, chosen, *_at(chosen, rate, ours, theirs))
+
+
+def _name(audio: Recording, otherwise: str) -> str:
+    name = name_of(audio)
+    return otherwise if name == name_of(None) else name
+
+
+def _at(scheme: Scheme, rate: int, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    return resample(a, rate, scheme.sample_rate), resample(b, rate, scheme.sample_rate)
+
+
+def _unusable(samples: Floats, side: str, rate: int) -> str | None:
+    if len(samples) < _SHORTEST_SECONDS * rate:
+        return f"{side} is too short"
+    return f"{side} is silent" if np.ptp(samples) < 2 * _SILENT_PEAK else None
+
+
+def _aligned(
+    result: Comparison, scheme: Contrast, a: Floats, b: Floats, options: SearchOptions
+) -> Comparison:
+    plays = find_plays(scheme, a, b, options)
+    if not plays:
+        return result
+    alignment, tick, rate = align(scheme, a, b, plays), scheme.tick_seconds, scheme.sample_rate
+    audible, tempo = audible_ticks(a, b, scheme.hop_samples, alignment), alignment.main.tempo
+    runs, cents = agreeing_runs(alignment, audible, tick), alignment.main.pitch_cents
+    if not runs:
+        return result
+    exact = [_to_the_sample(run, a, b, rate) for run in runs]
+    runs = [refined or run for refined, run in zip(exact, runs, strict=True)]
+    if all(exact):
+        tempo, cents = 1.0, 0.0
+    whole = Segment(0.0, result.a_seconds, 0.0, result.b_seconds)
+    segments, inner = edits(runs, tempo)
+    segments, outer, overhangs = settle_ends(segments, audible, whole, tempo, tick)
+    differences = sorted(inner + outer, key=lambda difference: difference.b_start)
+    return dataclasses.replace(
+        result,
+        verdict="edited" if differences else "excerpt" if overhangs else "same",
+        confidence=round(max(float(play.confidence) for play in plays), 12),
+        offset=round(segments[0].a_start - segments[0].b_start * tempo, 3) + 0.0,
+        tempo=round(float(tempo), 4),
+        pitch_cents=round(cents),
+        segments=tuple(_rounded(segment, whole) for segment in segments),
+        differences=tuple(_rounded(difference, whole) for difference in differences),
+        agreement=alignment.agreement,
+    )
+
+
+def _to_the_sample(run: Segment, a: Floats, b: Floats, rate: int) -> Segment | None:
+    """None if the waveforms differ, as they do after a change of tempo or pitch."""
+    if abs(run.a_end - run.a_start - (run.b_end - run.b_start)) > _DRIFT_SECONDS:
+        return None
+    middle = round((run.b_start + run.b_end) / 2 * rate)
+    offset = exact_offset(a, b, middle, round((run.a_start + run.a_end) / 2 * rate) - middle, rate)
+    if offset is None:
+        return None
+    return Segment(run.b_start + offset / rate, run.b_end + offset / rate, run.b_start, run.b_end)
+
+
+def _rounded(span: _Span, whole: Segment) -> _Span:
+    def within(seconds: float, length: float) -> float:
+        return round(min(max(0.0, float(seconds)), length), 3)
+
+    return dataclasses.replace(
+        span,
+        a_start=within(span.a_start, whole.a_end),
+        a_end=within(span.a_end, whole.a_end),
+        b_start=within(span.b_start, whole.b_end),
+        b_end=within(span.b_end, whole.b_end),
+    )
+
+
+def _judged(result: Comparison, scheme: Scheme, a: Floats, b: Floats) -> Comparison:
+    """Without an alignment, the distance is that between the two openings."""
+    opening = min(result.a_seconds, result.b_seconds, _UNALIGNED_SECONDS)
+    segments = list(result.segments) or [Segment(0.0, opening, 0.0, opening)]
+    measure = measure_of(scheme)
+    if (
+        isinstance(scheme, Contrast)
+        and result.match
+        and (result.tempo, result.pitch_cents) != (1, 0)
+    ):
+        distance: float | None = _unwarped_distance(result, scheme.tick_seconds)
+    else:
+        distance = distance_along(scheme, a, b, segments)
+    if distance is not None:
+        score = max(1 - distance / measure.unrelated, 0.0)
+        result = dataclasses.replace(result, distance=round(distance, 4), score=round(score, 4))
+    if not result.match or result.threshold is None:
+        return result
+    if distance is None:
+        note = f"the two line up, but over too little audio for {scheme.name}"
+    elif distance >= result.threshold:
+        note = f"the two line up, but the copy is changed too much for {scheme.name}"
+    else:
+        return result
+    return dataclasses.replace(result, verdict="different", note=note)
+
+
+def _unwarped_distance(result: Comparison, tick_seconds: float) -> float:
+    """`contrast` undoes a change of tempo and pitch before it counts bits."""
+    parts = [
+        result.agreement[round(part.b_start / tick_seconds) : round(part.b_end / tick_seconds)]
+        for part in result.segments
+    ]
+    return (1 - float(np.concatenate(parts).mean())) / 2

@@ -1,0 +1,1 @@
+"""The search engines, one for each family of schemes."""

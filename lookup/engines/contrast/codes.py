@@ -1,0 +1,100 @@
+"""Query frames in the form that the inner loops compare with stored bits.
+
+A stored frame has only signs. A query frame also keeps how sure each sign is, in two more bit
+planes, so that a weighted agreement with a stored frame takes six population counts.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from earmark.lookup.engines.contrast.intrinsics import popcount
+from earmark.schemas.fingerprint import Floats
+
+Words: TypeAlias = NDArray[np.uint64]
+
+BITS = 128
+SIGNS, TWOS, FOURS, TOTAL, CLARITY = 0, 2, 4, 6, 7
+"""Columns of `Codes.planes`: two words for each of three planes, the sum of the weights, and the
+frame's RMS in units of `CLARITY_STEP`."""
+CLARITY_STEP = 1 / 1024
+USUAL_CLARITY = 0.8
+"""The RMS of clean music's frames. That of noise is 0.5."""
+_STEPS_A_SIGMA = 64
+_WEIGHT_A_SIGMA = 4
+
+
+class Codes(NamedTuple):
+    planes: Words
+    """(rows, 8). A silent row is all zeros."""
+    strengths: NDArray[np.uint8]
+    """(rows, 128): each value's size, finely enough to tell which bits to flip first."""
+
+
+def encode(projected: Floats, sigma: float = 0.0) -> Codes:
+    """Values are weighed against `sigma`, or else against their own frame's RMS."""
+    return Codes(*_encode(projected, sigma))
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _encode(projected: Floats, sigma: float) -> tuple[Words, NDArray[np.uint8]]:
+    planes = np.zeros((len(projected), CLARITY + 1), np.uint64)
+    strengths = np.zeros((len(projected), BITS), np.uint8)
+    signs = np.zeros(BITS, np.uint8)
+    sign_bytes, strength_bytes = signs.view(np.uint64), strengths.view(np.uint64)
+    for row in range(len(projected)):
+        values, strength, energy = projected[row], strengths[row], np.float32(0)
+        for bit in range(BITS):
+            energy += values[bit] * values[bit]
+        if energy < 1e-6:
+            continue
+        rms = np.sqrt(energy / BITS)
+        planes[row, CLARITY] = rms / CLARITY_STEP
+        scale = np.float32(_STEPS_A_SIGMA / (sigma or rms))
+        for bit in range(BITS):
+            signs[bit] = values[bit] > 0
+            strength[bit] = min(np.int32(abs(values[bit]) * scale), 127)
+        for group in range(BITS // 8):
+            word, shift, eight = group // 8, np.uint64(group % 8 * 8), strength_bytes[row, group]
+            planes[row, SIGNS + word] |= _lowest_bits(sign_bytes[group]) << shift
+            planes[row, TWOS + word] |= _lowest_bits(eight >> np.uint64(5)) << shift
+            planes[row, FOURS + word] |= _lowest_bits(eight >> np.uint64(6)) << shift
+        planes[row, TOTAL] = _weight(planes, row, ~np.uint64(0), ~np.uint64(0))
+    return planes, strengths
+
+
+@njit(inline="always")
+def _lowest_bits(eight_bytes: Any) -> Any:
+    """Gather the lowest bit of each byte into one byte."""
+    lowest = eight_bytes & np.uint64(0x0101010101010101)
+    return lowest * np.uint64(0x0102040810204080) >> np.uint64(56)
+
+
+@njit(inline="always")
+def _weight(planes: Words, row: int, low: Any, high: Any) -> int:
+    ones = popcount(low) + popcount(high)
+    twos = popcount(low & planes[row, TWOS]) + popcount(high & planes[row, TWOS + 1])
+    fours = popcount(low & planes[row, FOURS]) + popcount(high & planes[row, FOURS + 1])
+    return int(ones + 2 * twos + 4 * fours)
+
+
+@njit(cache=True, nogil=True)
+def similarity(planes: Words, row: int, frames: Words, frame: int) -> float:
+    """About 0.8 for the same audio and 0 for unrelated audio; exactly 0 for a silent row."""
+    total = np.int64(planes[row, TOTAL])
+    low, high = planes[row, SIGNS] ^ frames[frame, 0], planes[row, SIGNS + 1] ^ frames[frame, 1]
+    agreement = total - 2 * _weight(planes, row, low, high) if total else 0
+    return float(agreement * (1 / (_WEIGHT_A_SIGMA * BITS)))
+
+
+@njit(cache=True, nogil=True)
+def similarities(planes: Words, frames: Words) -> Floats:
+    """Each row against the frame at the same place; the frames repeat if there are more rows."""
+    out = np.empty(len(planes), np.float32)
+    for row in range(len(planes)):
+        out[row] = similarity(planes, row, frames, row % len(frames))
+    return out

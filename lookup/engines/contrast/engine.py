@@ -1,0 +1,200 @@
+"""Running a search over a query of any length, block by block, and reporting its plays."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from earmark.catalog.format.shard import Shard
+from earmark.hashing.blas import one_blas_thread
+from earmark.hashing.schemes.contrast import Contrast
+from earmark.lookup.engines.contrast.echoes import is_echo, strongest
+from earmark.lookup.engines.contrast.null import NullModel
+from earmark.lookup.engines.contrast.plan import PLANS, Plan
+from earmark.lookup.engines.contrast.query import AudioQuery, Query, StoredQuery
+from earmark.lookup.engines.contrast.resolve import plays_of
+from earmark.lookup.engines.contrast.trace import GAP_FRAMES, Stretch, Trace
+from earmark.lookup.engines.contrast.tracker import Tracker
+from earmark.lookup.engines.protocol import Play, SearchOptions
+from earmark.schemas.fingerprint import Fingerprint, Floats
+from earmark.schemas.results import Effort
+
+_BLOCK_SECONDS = 60
+_LIVE_BLOCK_SECONDS = 2
+_HISTORY_SECONDS = 300
+_LIVE_RATE_SECONDS = 3600
+_EDGE_SECONDS = 0.3
+
+
+class ContrastEngine:
+    shortest_seconds = 0.7
+
+    def __init__(self, scheme: Contrast, shards: Sequence[Shard]) -> None:
+        self.scheme, self.shards = scheme, shards
+        frames = sum(int(np.diff(shard.track_starts)[shard.live].sum()) for shard in shards)
+        self.hours = frames * scheme.frame_seconds / 3600
+
+    def search(self, options: SearchOptions) -> _AudioSearch:
+        return _AudioSearch(self, options)
+
+    def search_fingerprint(self, fingerprint: Fingerprint, options: SearchOptions) -> list[Play]:
+        query = StoredQuery(self.scheme, fingerprint)
+        plays = _Plays(self, query, PLANS[Effort.PLAIN], options)
+        block, history = plays.ticks(_BLOCK_SECONDS), plays.ticks(_HISTORY_SECONDS)
+        while query.end < query.ticks:
+            query.first, query.end = (
+                max(query.end - history, 0),
+                min(query.end + block, query.ticks),
+            )
+            plays.advance(len(fingerprint) * self.scheme.frame_seconds)
+        return plays.finish()
+
+
+class _AudioSearch:
+    def __init__(self, engine: ContrastEngine, options: SearchOptions) -> None:
+        plan = PLANS[options.effort]
+        self._rate = engine.scheme.sample_rate
+        self._block = self._rate * (_LIVE_BLOCK_SECONDS if options.live else _BLOCK_SECONDS)
+        self._query = AudioQuery(engine.scheme, pitched=bool(plan.warps))
+        self._plays = _Plays(engine, self._query, plan, options)
+        self._waiting = np.empty(0, np.float32)
+        self._samples = 0
+
+    def feed(self, samples: Floats) -> list[Play]:
+        ended: list[Play] = []
+        self._waiting = np.concatenate([self._waiting, samples])
+        while len(self._waiting) >= self._block:
+            ended += self._take(self._block, last=False)
+        return ended
+
+    def finish(self) -> list[Play]:
+        return self._take(len(self._waiting), last=True) + self._plays.finish()
+
+    @one_blas_thread()
+    def _take(self, count: int, *, last: bool) -> list[Play]:
+        self._query.forget_before(self._query.end - self._plays.ticks(_HISTORY_SECONDS))
+        self._query.feed(self._waiting[:count], last=last)
+        self._waiting, self._samples = self._waiting[count:], self._samples + count
+        return self._plays.advance(self._samples / self._rate)
+
+
+class _Settled(NamedTuple):
+    """A play whose confidence waits for the query's full length."""
+
+    play: Play
+    peak_score: float
+    warped: bool
+
+
+class _Plays:
+    """Turns a tracker's traces into plays once nothing can change them, and lets the traces go."""
+
+    def __init__(
+        self, engine: ContrastEngine, query: Query, plan: Plan, options: SearchOptions
+    ) -> None:
+        self._engine, self._scheme, self._query = engine, engine.scheme, query
+        self._plan, self._options = plan, options
+        self._tracker = Tracker(
+            query, engine.shards, plan, engine.scheme.frame_ticks, options.false_match_rate
+        )
+        self._seconds = 0.0
+        self._settled: list[_Settled] = []
+        self._settled_until: dict[int, float] = {}
+
+    def ticks(self, seconds: float) -> int:
+        return round(seconds / self._scheme.tick_seconds)
+
+    def advance(self, seconds: float) -> list[Play]:
+        self._seconds = seconds
+        self._tracker.advance(self._null())
+        if not self._options.live:
+            self._settle(self._query.first)
+            return []
+        self._settle(self._query.end - (GAP_FRAMES + 2) * self._scheme.frame_ticks)
+        return self._release()
+
+    def finish(self) -> list[Play]:
+        self._settle(np.inf)
+        return self._release()
+
+    def _null(self) -> NullModel:
+        seconds = _LIVE_RATE_SECONDS if self._options.live else self._seconds
+        return NullModel(seconds, self._engine.hours, self._plan.warps)
+
+    def _settle(self, horizon: float) -> None:
+        """Settle the plays that ended before a tick."""
+        if horizon <= 0:
+            return
+        by_track = defaultdict(list)
+        wholes = [trace.stretch for trace in self._tracker.traces]
+        for whole in wholes:
+            done = self._settled_until.get(whole.trace.key, -np.inf)
+            start = int(np.searchsorted(whole.steps["tick"], done, side="right"))
+            if start < len(whole.steps):
+                by_track[whole.trace.key].append(whole.part(start, len(whole.steps)))
+        sources = strongest(wholes)
+        wanted: set[Trace] = set()
+        for key, stretches in by_track.items():
+            for parts in plays_of(stretches, self._scheme.frame_ticks):
+                end = float(parts[-1].steps["tick"][-1])
+                if end < horizon:
+                    self._settled_until[key] = end
+                    if not is_echo(parts, sources):
+                        self._settled.append(self._describe(parts))
+                else:
+                    wanted.update(part.trace for part in parts)
+        self._tracker.traces = [
+            trace
+            for trace in self._tracker.traces
+            if trace in wanted or trace.stretch.steps["tick"][-1] >= horizon
+        ]
+        followed = {trace.key for trace in self._tracker.traces}
+        self._settled_until = {
+            key: end
+            for key, end in self._settled_until.items()
+            if key in followed or end >= self._query.first
+        }
+
+    def _describe(self, parts: list[Stretch]) -> _Settled:
+        scheme = self._scheme
+        peaks, wholes = zip(*(part.scores() for part in parts), strict=True)
+        main = parts[int(np.argmax(wholes))].trace
+        query_start = float(parts[0].steps["tick"][0]) * scheme.tick_seconds
+        query_end = float(parts[-1].steps["tick"][-1]) * scheme.tick_seconds
+        track_start = parts[0].first_frame * scheme.frame_seconds
+        track_end = (parts[-1].first_frame + len(parts[-1].steps) - 1) * scheme.frame_seconds
+        tempo = main.line.warp.tempo
+        slip = track_end - track_start - tempo * (query_end - query_start)
+        if abs(slip) > 1.5 * scheme.tick_seconds:
+            tempo = (track_end - track_start) / (query_end - query_start)
+        # Frames are points in time; a play that comes close to an edge reaches it.
+        before = min(query_start, track_start / tempo)
+        after = min(
+            self._seconds - query_end, (len(main.frames) * scheme.frame_seconds - track_end) / tempo
+        )
+        before, after = (gap if gap < _EDGE_SECONDS else 0.0 for gap in (before, after))
+        play = Play(
+            track_key=main.key,
+            query_start=query_start - before,
+            query_end=query_end + after,
+            track_start=track_start - before * tempo,
+            track_end=track_end + after * tempo,
+            score=float(np.linalg.norm(wholes)),
+            confidence=0.0,
+            tempo=tempo,
+            pitch_cents=main.line.warp.cents,
+        )
+        return _Settled(play, max(peaks), main.warped)
+
+    def _release(self) -> list[Play]:
+        null, plays = self._null(), []
+        for play, peak_score, warped in self._settled:
+            chance = null.chance(peak_score, warped=warped)
+            if chance <= self._options.false_match_rate:
+                plays.append(dataclasses.replace(play, confidence=1 - chance))
+        self._settled = []
+        return sorted(plays, key=lambda play: -play.score)

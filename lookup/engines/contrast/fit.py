@@ -1,0 +1,150 @@
+"""From a seed's rough alignment to the position, tempo and pitch that fit best."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from earmark.lookup.engines.contrast.codes import Words, similarities, similarity
+from earmark.lookup.engines.contrast.query import PLAIN, Query, Warp
+
+_REACH_FRAMES = 48
+_TEMPO_REACH = 0.06
+_SHIFT_TICKS = 3
+_RUN_COST = 0.12
+_PITCH_STEP = 25
+_PITCH_NOISE_CENTS = 10
+_FULL_SIMILARITY = 0.72
+_IN_TUNE = 0.64
+_WORTHWHILE = 1.04
+_CHANCE_GAIN = 0.8
+_NEARLY_PLAIN = Warp(1.1, 50)
+
+
+class Line(NamedTuple):
+    """A track's frame lies at a tick of the query, and the others follow under a warp."""
+
+    frame: int
+    tick: float
+    warp: Warp
+    frame_ticks: int
+
+    def ticks(self, frames: NDArray[np.int64]) -> NDArray[np.float64]:
+        return np.asarray(self.tick + (frames - self.frame) * (self.frame_ticks / self.warp.tempo))
+
+    def frames_within(self, query: Query, start: int, end: int, margin: float = 0) -> range:
+        """Those of frames `start` up to `end` that lie over the query."""
+        rate = self.warp.tempo / self.frame_ticks
+        first = self.frame + int(np.ceil((query.first + margin - self.tick) * rate - 1e-9))
+        last = self.frame + int(np.floor((query.end - 1 - margin - self.tick) * rate + 1e-9))
+        return range(max(start, first), min(end, last + 1))
+
+
+def fit(query: Query, track: Words, rough: Line) -> Line:
+    """The best line near `rough`. A plain line stays plain unless a warp is clearly better."""
+    line, run, gain, level = _fit_time(query, track, rough, _TEMPO_REACH)
+    if rough.warp.cents or level < (_IN_TUNE if line.warp == PLAIN else _FULL_SIMILARITY):
+        line = line._replace(warp=_fit_pitch(query, track, line, run))
+        if line.warp.cents != rough.warp.cents:
+            line, run, gain, _ = _fit_time(query, track, line, _TEMPO_REACH / 3)
+    if abs(line.warp.cents - line.warp.speed_cents) < _PITCH_NOISE_CENTS and line.warp.cents:
+        line = line._replace(warp=Warp.speed(line.warp.speed_cents))
+    near = abs(line.warp.speed_cents) < _NEARLY_PLAIN.speed_cents
+    if line.warp != PLAIN and near and abs(line.warp.cents) < _NEARLY_PLAIN.cents:
+        plain, _, plain_gain, _ = _fit_time(query, track, line._replace(warp=PLAIN), 0)
+        # A short run has so few frames that some stretch or other always fits a little better.
+        if gain < _WORTHWHILE * plain_gain + _CHANCE_GAIN:
+            return plain
+    return line
+
+
+def _fit_time(
+    query: Query, track: Words, line: Line, tempo_reach: float
+) -> tuple[Line, range, float, float]:
+    """The line turned about the middle of its best run; that run, its gain and its similarity."""
+    start, end = (
+        max(line.frame - 2 * _REACH_FRAMES, 0),
+        min(line.frame + 2 * _REACH_FRAMES, len(track)),
+    )
+    frames = line.frames_within(query, start, end)
+    first = max(frames.start, min(line.frame - _REACH_FRAMES, frames.stop - 2 * _REACH_FRAMES))
+    frames = range(first, min(frames.stop, first + 2 * _REACH_FRAMES))
+    if len(frames) < 2:
+        return line, frames, 0.0, 0.0
+    ticks = line.ticks(np.array(frames))
+    farthest = max(np.abs(ticks - line.tick).max(), 1.0)
+    slack = _SHIFT_TICKS + tempo_reach * farthest + 1
+    low, high = max(int(ticks[0] - slack), query.first), min(int(ticks[-1] + slack) + 1, query.end)
+    planes = query.codes(np.arange(low, high), line.warp).planes
+    steps = int(tempo_reach * farthest * 2)
+    stretches = np.arange(-steps, steps + 1) / (2 * farthest)
+    shift, stretch, run_start, run_end, gain = _best_line(
+        planes,
+        track[frames.start : frames.stop],
+        ticks - line.tick,
+        line.tick - low,
+        # Nearest first, so that a tie leaves the line as it is.
+        1 + stretches[np.argsort(np.abs(stretches), kind="stable")],
+    )
+    run = frames[run_start:run_end]
+    line = line._replace(
+        tick=line.tick + shift, warp=Warp(line.warp.tempo / stretch, line.warp.cents)
+    )
+    middle = run[len(run) // 2]
+    line = line._replace(frame=middle, tick=float(line.ticks(np.array([middle]))[0]))
+    return line, run, gain, gain / len(run) + _RUN_COST
+
+
+def _fit_pitch(query: Query, track: Words, line: Line, run: range) -> Warp:
+    """Climb in steps, then take the top of the parabola through the best three."""
+    if not run:
+        return line.warp
+    ticks = np.rint(line.ticks(np.array(run))).astype(np.int64).clip(query.first, query.end - 1)
+    levels: dict[int, float] = {}
+
+    def level(step: int) -> float:
+        if step not in levels:
+            planes = query.codes(ticks, Warp(line.warp.tempo, step * _PITCH_STEP)).planes
+            levels[step] = float(similarities(planes, track[run.start : run.stop]).mean())
+        return levels[step]
+
+    step = round(line.warp.cents / _PITCH_STEP)
+    for _ in range(3):
+        step = max((step, step - 1, step + 1), key=level)
+    below, at, above = level(step - 1), level(step), level(step + 1)
+    bend = 2 * at - below - above
+    offset = np.clip((above - below) / (2 * bend), -1, 1) if bend > 0 else 0
+    cents = round((step + offset) * _PITCH_STEP)
+    return Warp(line.warp.tempo, cents if abs(cents) >= _PITCH_NOISE_CENTS else 0)
+
+
+@njit(cache=True, nogil=True)
+def _best_line(
+    planes: Words,
+    frames: Words,
+    distances: NDArray[np.float64],
+    pivot: float,
+    stretches: NDArray[np.float64],
+) -> tuple[float, float, int, int, float]:
+    """Frame i lies at row pivot + shift + stretch * distances[i]; find the best run of any line."""
+    table = np.full((len(frames), len(planes)), np.float32(np.inf))
+    best = (0.0, 1.0, 0, 1, -np.inf)
+    for stretch in stretches:
+        for turn in range(4 * _SHIFT_TICKS + 1):
+            half_ticks = (turn + 1) // 2 * (1 if turn % 2 else -1)
+            gain, start = 0.0, 0
+            for i in range(len(frames)):
+                row = int(np.floor(pivot + half_ticks / 2 + stretch * distances[i] + 0.5))
+                if gain <= 0:
+                    gain, start = 0.0, i
+                if 0 <= row < len(planes):
+                    if table[i, row] > 2:
+                        table[i, row] = similarity(planes, row, frames, i)
+                    gain += table[i, row]
+                gain -= _RUN_COST
+                if gain > best[4] + 1e-6:
+                    best = (half_ticks / 2, stretch, start, i + 1, gain)
+    return best

@@ -1,0 +1,80 @@
+"""How convincing a run of agreeing frames is.
+
+The base is a standard score. The other three factors separate copies from music that only shares
+an instrument or a drum loop with the query; their weights were fitted on same-composer strangers.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from earmark.lookup.engines.contrast.codes import BITS, USUAL_CLARITY, Words
+from earmark.lookup.engines.contrast.intrinsics import popcount
+
+_CORRELATION_OF_SIGNS = np.sin(np.pi / 2 * (1 - np.arange(BITS + 1) / (BITS / 2)))
+_SHARPNESS = 3.0
+_NOISE_CLARITY = 0.5
+_STEADY_CLARITY = 0.42
+_CLEAR_MUSIC = 1.1
+_FEW_NOTES_FRAMES = 32
+_LOOSE, _EXACT = 0.56, 0.66
+_CLARITY_POWER = 0.7
+_REPETITION_POWER = 0.25
+_MOST_REPEATS = 3.0
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def repetition(signs: Words, frames: Words, count: int) -> float:
+    """How many frames tell what one would, if none resembled another on both sides.
+
+    Held notes and loops repeat in the query and in the track, so their agreement counts once.
+    """
+    shared = 0.0
+    for i in range(count):
+        for j in range(i):
+            ours = popcount(signs[i, 0] ^ signs[j, 0]) + popcount(signs[i, 1] ^ signs[j, 1])
+            theirs = popcount(frames[i, 0] ^ frames[j, 0]) + popcount(frames[i, 1] ^ frames[j, 1])
+            shared += _CORRELATION_OF_SIGNS[ours] * (1 - theirs / (BITS / 2))
+    return float(max(1 + 2 * shared / count, 1))
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def sharpened(similarity: float) -> float:
+    """A likeness is middling throughout. A copy is close, if only in the pauses of a voice."""
+    return similarity + _SHARPNESS * max(similarity, 0.0) ** 4
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def excuse(clarity: float) -> float:
+    """Noise excuses a weak agreement; a clear query that is full of something else does not.
+
+    A lone note is clearer than music and a steady tone duller than noise. Both agree by chance.
+    """
+    clarity = max(clarity, _NOISE_CLARITY * max(_STEADY_CLARITY / max(clarity, 0.25), 1) ** 2)
+    return float((USUAL_CLARITY / clarity) ** _CLARITY_POWER)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def combined(sharpened_total: float, count: int, repeats: float, clarity: float) -> float:
+    standard = sharpened_total / np.sqrt(count * repeats / BITS)
+    # Sparse music agrees by chance more than other music only for a few notes, and never exactly.
+    loose, exact = sharpened(_LOOSE), sharpened(_EXACT)
+    looseness = min(max((exact - sharpened_total / count) / (exact - loose), 0), 1)
+    clarity = min(clarity, _CLEAR_MUSIC * max(_FEW_NOTES_FRAMES / count, 1))
+    if clarity > _CLEAR_MUSIC:
+        clarity = _CLEAR_MUSIC * (clarity / _CLEAR_MUSIC) ** looseness
+    return float(standard * excuse(clarity) / min(repeats, _MOST_REPEATS) ** _REPETITION_POWER)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def run_score(steps: NDArray[Any], signs: Words, frames: Words) -> float:
+    total = clarity = 0.0
+    for i in range(len(steps)):
+        total += sharpened(steps[i]["similarity"])
+        clarity += steps[i]["clarity"]
+    count = len(steps)
+    return combined(total, count, repetition(signs, frames, count), clarity / count)

@@ -1,0 +1,203 @@
+"""Following one alignment of a track through the query, as far as it holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from earmark.catalog.format.shard import Shard
+from earmark.lookup.engines.contrast.codes import (
+    CLARITY,
+    CLARITY_STEP,
+    SIGNS,
+    TOTAL,
+    Words,
+    similarities,
+)
+from earmark.lookup.engines.contrast.fit import Line
+from earmark.lookup.engines.contrast.query import PLAIN, Query
+from earmark.lookup.engines.contrast.score import run_score
+
+STEP = np.dtype(
+    [
+        ("tick", "f8"),
+        ("similarity", "f4"),
+        ("clarity", "f4"),
+        ("active", "?"),
+        ("heard", "?"),
+        ("signs", "u8", 2),
+    ],
+    align=True,
+)
+"""One frame of the track: where it lies in the query, and how the two agree."""
+
+GAP_FRAMES = 40
+"""A play goes on through this many frames that do not agree."""
+_STRIDE_FRAMES = 40
+_SCORED_FRAMES = 96
+_JUDGED_FRAMES = 32
+_MIN_ACTIVE_FRAMES = 5
+_SHIFTS = np.array([[0], [-1], [1]])
+_SHIFT_GAIN = 0.012
+_SHIFT_FLOOR = 0.25
+_RECENT_FRAMES = 6
+_COSTS = (0.06, 0.2)
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """Consecutive frames of a track, laid over the query."""
+
+    trace: Trace
+    first_frame: int
+    steps: NDArray[Any]
+
+    def part(self, start: int, end: int) -> Stretch:
+        return Stretch(self.trace, self.first_frame + start, self.steps[start:end])
+
+    def scores(self) -> tuple[float, float]:
+        """The score of the best 12 s, and that of the whole.
+
+        The first decides: over minutes, a mere likeness could add up to any score.
+        """
+        counted = np.flatnonzero(_telling(self.steps))
+        if len(counted) < _MIN_ACTIVE_FRAMES:
+            return 0.0, 0.0
+        steps, frames = self.steps[counted], self.trace.frames[counted + self.first_frame]
+        signs = np.ascontiguousarray(steps["signs"])
+        size = min(len(counted), _SCORED_FRAMES)
+        windows = -(-2 * (len(counted) - size) // size) + 1
+        starts = [i * (len(counted) - size) // max(windows - 1, 1) for i in range(windows)]
+        scores = [run_score(steps[at : at + size], signs[at:], frames[at:]) for at in starts]
+        whole = max(*scores, sum(scores) / windows * (len(counted) / size) ** 0.5)
+        # One word or chord recurs in other recordings, but what surrounds it does not.
+        judged = min(len(counted) + self.trace.contradictions, _JUDGED_FRAMES)
+        dilution = min(len(counted) / judged, 1) ** 0.5
+        return max(scores) * dilution, whole * dilution
+
+
+class Trace:
+    def __init__(self, shard: Shard, track: int, line: Line, query: Query) -> None:
+        self.key = int(shard.track_keys[track])
+        self.line = line
+        self._shard, self._track = shard, track
+        self.frames = track_frames(shard, track)
+        self._first = line.frame
+        self._steps = np.empty(0, STEP)
+        self._kept = 0
+        self.open = True
+        near = line.frames_within(
+            query, max(line.frame - 8, 0), min(line.frame + 9, len(self.frames))
+        )
+        level = self._lay(query, line, near, drifting=False)["similarity"].sum() / max(len(near), 1)
+        self._level = float(level)
+        self._grow_backwards(query)
+        self.grow(query)
+
+    @property
+    def stretch(self) -> Stretch:
+        return Stretch(self, self._first, self._steps[: self._kept])
+
+    @property
+    def contradictions(self) -> int:
+        """The frames just outside the stretch, where query and track go on and disagree."""
+        return self._contradictions_before + int(_telling(self._steps[self._kept :]).sum())
+
+    @property
+    def warped(self) -> bool:
+        return self.line.warp != PLAIN
+
+    def grow(self, query: Query) -> None:
+        """Go on to the end of the query so far."""
+        while self.open:
+            start = self._first + len(self._steps)
+            frames = self.line.frames_within(
+                query, start, min(start + _STRIDE_FRAMES, len(self.frames))
+            )
+            if not frames or frames.start != start:
+                self.open = start < len(self.frames) and frames.start == start
+                return
+            steps = self._lay(query, self.line, frames, drifting=start != self.line.frame)
+            self.line = self.line._replace(frame=frames[-1], tick=float(steps["tick"][-1]))
+            self._steps = np.concatenate([self._steps, steps])
+            kept, self.open = _extent(self._steps, self._kept, self._level)
+            self._kept += kept
+
+    def _grow_backwards(self, query: Query) -> None:
+        line, steps, kept, going = self.line, self._steps, 0, True
+        while going:
+            end = self.line.frame - len(steps)
+            frames = line.frames_within(query, max(end - _STRIDE_FRAMES, 0), end)
+            if not frames or frames.stop != end:
+                break
+            steps = np.concatenate(
+                [steps, self._lay(query, line, frames, drifting=len(steps) > 0)[::-1]]
+            )
+            line = line._replace(frame=frames[0], tick=float(steps["tick"][-1]))
+            more, going = _extent(steps, kept, self._level)
+            kept += more
+        self._contradictions_before = int(_telling(steps[kept:]).sum())
+        self._first, self._steps, self._kept = self._first - kept, steps[:kept][::-1].copy(), kept
+
+    def _lay(self, query: Query, line: Line, frames: range, *, drifting: bool) -> NDArray[Any]:
+        """Compare these frames with the query. A `drifting` line may slip by a tick."""
+        steps = np.empty(len(frames), STEP)
+        if not frames:
+            return steps
+        ticks = line.ticks(np.arange(frames.start, frames.stop)) + _SHIFTS[: 3 if drifting else 1]
+        rows = (ticks.ravel() + 0.5).astype(np.int64).clip(query.first, query.end - 1)
+        planes = query.codes(rows, line.warp).planes
+        agreement = similarities(planes, self.frames[frames.start : frames.stop]).reshape(
+            ticks.shape
+        )
+        best = 0
+        if drifting and len(frames) > 8:
+            levels = agreement.mean(axis=1)
+            if levels.max() > max(levels[0] + _SHIFT_GAIN, _SHIFT_FLOOR):
+                best = int(levels.argmax())
+        planes = planes[best * len(frames) :][: len(frames)]
+        steps["tick"], steps["similarity"] = ticks[best], agreement[best]
+        steps["heard"], steps["signs"] = planes[:, TOTAL] > 0, planes[:, SIGNS : SIGNS + 2]
+        steps["clarity"] = planes[:, CLARITY] * CLARITY_STEP
+        steps["active"] = self._shard.fingerprint(self._track, frames.start, frames.stop).active
+        return steps
+
+
+def _telling(steps: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.asarray(steps["active"] & steps["heard"])
+
+
+def track_frames(shard: Shard, track: int) -> Words:
+    start, end = shard.track_starts[track : track + 2]
+    return shard.values[start:end].view(np.uint64)
+
+
+@njit(cache=True, nogil=True)
+def _extent(steps: NDArray[Any], start: int, level: float) -> tuple[int, bool]:
+    """How many steps from `start` are worth their cost, and whether later ones still could be.
+
+    The cost follows the similarity of the last steps kept, so it sinks with a fade but not a cut.
+    """
+    gain, best, cost, kept, gap = 0.0, 0.0, 0.0, 0, 0
+    for i in range(max(start - 4 * _RECENT_FRAMES, 0), len(steps)):
+        step = steps[i]
+        if gap == 0:
+            cost = min(max(0.3 * level, _COSTS[0]), _COSTS[1])
+        level += (step["similarity"] - level) / _RECENT_FRAMES
+        if i < start:
+            continue
+        if step["active"]:
+            gain += step["similarity"] - cost
+        elif step["heard"]:
+            # The track is next to empty here, so whatever else is in the query shows through.
+            gain += step["similarity"] - cost / 2
+        gap += 1
+        if gain >= best:
+            best, kept, gap = gain, i + 1 - start, 0
+        elif gap > GAP_FRAMES:
+            return kept, False
+    return kept, True

@@ -1,0 +1,223 @@
+"""Search by a paper's scheme: index candidates, the paper's threshold, then a calibrated one."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from earmark.catalog.format.shard import Shard
+from earmark.hashing.schemes.papers.base import PaperScheme, joined, sliced
+from earmark.hashing.schemes.protocol import Scheme
+from earmark.lookup.engines.papers.alignment import Stretch, Verifier
+from earmark.lookup.engines.papers.candidates import HIT, Candidate, best_candidates, find_hits
+from earmark.lookup.engines.papers.evidence import confidence, log_trials
+from earmark.lookup.engines.papers.plays import OpenPlay, without_repeats
+from earmark.lookup.engines.protocol import Play, SearchOptions
+from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries
+
+_WINDOW_SECONDS = 24
+_STEP_SECONDS = 12
+_LIVE_STEP_SECONDS = 2
+_GAP_SECONDS = 3
+"""A play survives an interruption this long."""
+_TOLERANCE_SECONDS = 0.05
+_LIVE_SECONDS = 3600
+
+
+class PaperEngine:
+    """Finds audio at its own tempo and pitch, at any effort: the papers search for nothing else.
+
+    With `calibrated` off, the paper's threshold decides alone.
+    """
+
+    def __init__(self, scheme: Scheme, shards: Sequence[Shard], *, calibrated: bool = True) -> None:
+        if not isinstance(scheme, PaperScheme):
+            raise TypeError(f"{scheme.name} is not a scheme from the papers")
+        self.scheme: PaperScheme = scheme
+        self.query_scheme = scheme.for_queries()
+        self.shards = tuple(shards)
+        self.calibrated = calibrated
+        lengths = np.concatenate(
+            [np.zeros(0, np.int64), *(np.diff(s.track_starts)[s.live] for s in self.shards)]
+        )
+        self.catalog_seconds = float(lengths.sum()) * scheme.frame_seconds
+        # A hash that spans a whole window can meet a shorter query only in as short a track.
+        briefest = scheme.recording_seconds(int(lengths.min())) if len(lengths) else math.inf
+        self._shortest = max(scheme.shortest_seconds, min(scheme.span_seconds, briefest - 0.5))
+
+    @property
+    def shortest_seconds(self) -> float:
+        return self._shortest
+
+    def search(self, options: SearchOptions) -> PaperSearch:
+        return PaperSearch(self, options)
+
+    def search_fingerprint(self, fingerprint: Fingerprint, options: SearchOptions) -> list[Play]:
+        search = PaperSearch(self, dataclasses.replace(options, live=False))
+        search.take([self.scheme.in_time_order(fingerprint)])
+        return search.finish()
+
+
+class PaperSearch:
+    """Slides a window over the query's frames, and keeps only that window and its hits."""
+
+    def __init__(self, engine: PaperEngine, options: SearchOptions) -> None:
+        self._engine = engine
+        self._scheme = engine.scheme
+        self._options = options
+        self._stream = engine.query_scheme.stream()
+        self._step = self._frames(_LIVE_STEP_SECONDS if options.live else _STEP_SECONDS)
+        self._tolerance = self._frames(_TOLERANCE_SECONDS)
+        self._window = self._scheme.blank(0)
+        self._waiting = self._scheme.blank(0)
+        self._first = 0
+        self._unprobed = 0
+        self._finished = False
+        self._hits = np.empty(0, HIT)
+        self._open: list[OpenPlay] = []
+        self._ended: list[OpenPlay] = []
+        self._reported_until: dict[tuple[int, int], int] = {}
+
+    def feed(self, samples: Floats) -> list[Play]:
+        self.take(self._stream.push(samples))
+        return self._report() if self._options.live else []
+
+    def take(self, parts: list[Fingerprint]) -> None:
+        """Take the query's next frames, in time order."""
+        if not parts:
+            return
+        waiting = joined([self._waiting, *parts])
+        # A clip that fits in one window is searched once, when it is whole.
+        step = self._step if self._options.live or self._end else self._frames(_WINDOW_SECONDS)
+        while len(waiting) >= step:
+            self._advance(sliced(waiting, 0, step))
+            waiting, step = sliced(waiting, step, len(waiting)), self._step
+        self._waiting = waiting
+
+    def finish(self) -> list[Play]:
+        self.take(self._stream.flush())
+        if len(self._waiting):
+            self._advance(self._waiting)
+        self._ended += self._open
+        self._finished = True
+        self._open, self._waiting = [], self._scheme.blank(0)
+        return self._report()
+
+    @property
+    def _end(self) -> int:
+        return self._first + len(self._window)
+
+    def _frames(self, seconds: float) -> int:
+        return max(round(seconds / self._scheme.frame_seconds), 1)
+
+    def _advance(self, frames: Fingerprint) -> None:
+        window = joined([self._window, frames])
+        dropped = max(len(window) - self._frames(_WINDOW_SECONDS), 0)
+        self._window, self._first = sliced(window, dropped, len(window)), self._first + dropped
+        self._probe()
+        self._verify()
+        self._close()
+
+    def _probe(self) -> None:
+        since = max(self._unprobed, self._first)
+        fresh = sliced(self._window, since - self._first, len(self._window))
+        probes: IndexEntries = self._scheme.probes(fresh)
+        if len(probes.frames):
+            self._unprobed = since + int(probes.frames[-1]) + 1
+        hits = find_hits(self._scheme, self._engine.shards, probes, since)
+        self._hits = np.concatenate([self._hits[self._hits["frame"] >= self._first], hits])
+
+    def _verify(self) -> None:
+        going = [Candidate(play.shard, play.track, play.last_lead) for play in self._open]
+        candidates = dict.fromkeys(going + best_candidates(self._hits, self._tolerance))
+        if not candidates:
+            return
+        fewest = self._frames(0.9 * (self._scheme.shortest_seconds - self._scheme.span_seconds))
+        verifier = Verifier(self._scheme, self._window, fewest, calibrated=self._engine.calibrated)
+        needed, first = self._needed(), self._first
+        for candidate in candidates:
+            shard, track = candidate.shard, candidate.track
+            earliest = max(self._reported_until.get((shard, track), 0) - first, 0)
+            for found in verifier.stretches(
+                self._engine.shards[shard], track, candidate.lead + first, self._tolerance, earliest
+            ):
+                found = dataclasses.replace(
+                    found, start=found.start + first, end=found.end + first, lead=found.lead - first
+                )
+                self._record(shard, track, found, needed)
+        self._open = without_repeats(self._open, self._frames(self._scheme.span_seconds))
+
+    def _record(self, shard: int, track: int, found: Stretch, needed: float) -> None:
+        gap, step = self._frames(_GAP_SECONDS), self._frames(_WINDOW_SECONDS)
+        for play in self._open:
+            if (play.shard, play.track) == (shard, track) and play.takes(
+                found, self._tolerance, gap, step
+            ):
+                # Less will do to carry on a play: few alignments could.
+                if found.evidence >= needed / 4:
+                    play.extend(found)
+                return
+        if found.evidence >= needed and self._close_enough(found):
+            self._open.append(OpenPlay.of(shard, track, found))
+
+    def _close_enough(self, found: Stretch) -> bool:
+        scheme = self._scheme
+        seconds = (found.end - 1 - found.start) * scheme.frame_seconds + scheme.span_seconds
+        return not self._engine.calibrated or found.distance < scheme.calibrated_threshold(seconds)
+
+    def _close(self) -> None:
+        gap = self._frames(_GAP_SECONDS)
+        horizon = (self._end if self._options.live else self._first) - gap
+        for play in self._open:
+            if play.end < horizon:
+                self._ended.append(play)
+                key = play.shard, play.track
+                # The next frames still hold most of this play's audio, and would match again.
+                until = play.end + self._frames(self._scheme.span_seconds) // 2
+                self._reported_until[key] = max(until, self._reported_until.get(key, 0))
+        self._open = [play for play in self._open if play.end >= horizon]
+        self._reported_until = {
+            key: end for key, end in self._reported_until.items() if end > self._first
+        }
+
+    def _trials(self) -> float:
+        seconds = _LIVE_SECONDS if self._options.live else self._scheme.recording_seconds(self._end)
+        return log_trials(self._engine.catalog_seconds, seconds)
+
+    def _needed(self) -> float:
+        if not self._engine.calibrated:
+            return 0.0
+        return self._trials() - math.log(self._options.false_match_rate)
+
+    def _report(self) -> list[Play]:
+        """The threshold has grown with the query since the earlier plays passed it."""
+        ended, self._ended, needed = self._ended, [], self._needed()
+        ended.sort(key=lambda play: -play.fit)
+        return [self._as_play(play) for play in ended if play.evidence >= needed]
+
+    def _as_play(self, play: OpenPlay) -> Play:
+        scheme, shard = self._scheme, self._engine.shards[play.shard]
+        hop, last = scheme.frame_seconds, play.end - 1
+        track_frames = int(shard.track_starts[play.track + 1] - shard.track_starts[play.track])
+        # Until the query ends, each of its frames has a whole span of audio behind it.
+        query_seconds = scheme.recording_seconds(self._end) if self._finished else math.inf
+        tail = min(
+            scheme.span_seconds,
+            query_seconds - last * hop,
+            scheme.recording_seconds(track_frames) - (last + play.last_lead) * hop,
+        )
+        seconds = (last - play.start) * hop + tail
+        drift = (play.last_lead - play.first_lead) * hop
+        return Play(
+            track_key=int(shard.track_keys[play.track]),
+            query_start=play.start * hop,
+            query_end=last * hop + tail,
+            track_start=(play.start + play.first_lead) * hop,
+            track_end=(last + play.last_lead) * hop + tail,
+            score=play.evidence,
+            confidence=confidence(play.evidence, self._trials()),
+            tempo=1 + drift / seconds,
+        )

@@ -1,0 +1,66 @@
+"""Joining the stretches that successive windows of a query verify into plays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from earmark.lookup.engines.papers.alignment import Stretch
+
+_DRIFT = 0.05
+"""How much faster or slower than the track a play may run."""
+_COVERED = 0.6
+
+
+@dataclass
+class OpenPlay:
+    """Times are query frames; a lead added to one gives the track's frame."""
+
+    shard: int
+    track: int
+    start: int
+    end: int
+    first_lead: int
+    last_lead: int
+    evidence: float
+    """That of its best window."""
+    fit: float
+    """Frames times their correlation, which tells the best of a loop's repeats."""
+
+    @classmethod
+    def of(cls, shard: int, track: int, found: Stretch) -> OpenPlay:
+        fit = (found.end - found.start) * found.correlation
+        return cls(
+            shard, track, found.start, found.end, found.lead, found.lead, found.evidence, fit
+        )
+
+    def takes(self, found: Stretch, tolerance: int, gap: int, drift_frames: int) -> bool:
+        """Whether the stretch goes on from this play, after a gap of at most `gap` frames."""
+        if found.start > self.end + gap or found.end < self.start - gap:
+            return False
+        growth = max(found.end - self.end, self.start - found.start, 0)
+        drift = _DRIFT * min(growth, drift_frames)
+        nearest = self.first_lead if found.start < self.start else self.last_lead
+        return abs(found.lead - nearest) <= tolerance + drift or found.lead == self.last_lead
+
+    def extend(self, found: Stretch) -> None:
+        growth = max(found.end - self.end, 0) + max(self.start - found.start, 0)
+        if found.start < self.start:
+            self.start, self.first_lead = found.start, found.lead
+        if found.end > self.end:
+            self.end, self.last_lead = found.end, found.lead
+        self.fit += growth * found.correlation
+        self.evidence = max(self.evidence, found.evidence)
+
+
+def without_repeats(plays: list[OpenPlay], span_frames: int) -> list[OpenPlay]:
+    """Drop each play that better plays of the same track mostly cover, as in looped music."""
+    kept: list[OpenPlay] = []
+    for play in sorted(plays, key=lambda play: -play.fit):
+        covered = sum(
+            max(min(play.end, other.end) + span_frames - max(play.start, other.start), 0)
+            for other in kept
+            if (other.shard, other.track) == (play.shard, play.track)
+        )
+        if covered < _COVERED * (play.end + span_frames - play.start):
+            kept.append(play)
+    return kept

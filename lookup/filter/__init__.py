@@ -1,0 +1,1 @@
+"""Deciding whether to block, review or allow an upload."""

@@ -1,0 +1,38 @@
+"""Block, review or allow an upload."""
+
+from __future__ import annotations
+
+from earmark.hashing.audio.reader import DEFAULT_LIMITS, Limits
+from earmark.lookup.filter.policy import Policy
+from earmark.lookup.filter.verdict import Verdict, decide, unreadable
+from earmark.lookup.queries import name_of
+from earmark.lookup.searcher import Catalog, Query
+from earmark.schemas.errors import AudioError, InputError, StoreError
+
+
+def filter_upload(
+    catalog: Catalog,
+    upload: Query,
+    policy: Policy | None = None,
+    *,
+    sample_rate: int | None = None,
+    name: str | None = None,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Verdict:
+    """Decide about anything that `Catalog.identify` takes.
+
+    An unreadable upload raises nothing: its verdict has an `error`, and is never "allow".
+    """
+    policy, name = policy or Policy(), name or name_of(upload)
+    try:
+        found = catalog.identify(
+            upload,
+            sample_rate=sample_rate,
+            name=name,
+            effort=policy.effort,
+            false_match_rate=policy.false_match_rate,
+            limits=limits,
+        )
+    except (AudioError, InputError, StoreError, OSError) as error:
+        return unreadable(name, str(error), policy)
+    return decide(found, policy)

@@ -1,0 +1,200 @@
+"""From an upload's matches to a decision, by a policy. Nothing here touches audio."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from earmark.lookup.filter.policy import Decision, Level, Policy
+from earmark.schemas.results import Identification, Match
+
+# The decoder's only warning that says how much was lost. Any other counts as a large loss.
+_GAP = re.compile(r"damaged or missing from ([\d.]+) s to ([\d.]+) s")
+_HARMLESS_GAP_SECONDS = 1
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What one catalog track contributes to a verdict, over all its matches."""
+
+    track: str
+    decision: Decision
+    reason: str
+    seconds: float
+    """Of the upload. Matches that overlap count once."""
+    upload_share: float
+    track_share: float
+    confidence: float
+    """That of the track's surest match."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The filter's answer to one upload."""
+
+    query: str
+    decision: Decision
+    reason: str
+    evidence: tuple[Evidence, ...] = ()
+    """The strictest first."""
+    identification: Identification | None = None
+    """None if the upload is unreadable; `error` then says why."""
+    error: str | None = None
+
+    @property
+    def matches(self) -> tuple[Match, ...]:
+        return self.identification.matches if self.identification else ()
+
+    def to_json(self) -> dict[str, Any]:
+        unread: dict[str, Any] = {"query": self.query, "matches": [], "error": self.error}
+        return {
+            **(self.identification.to_json() if self.identification else unread),
+            "decision": self.decision,
+            "reason": self.reason,
+            "evidence": [asdict(one) for one in self.evidence],
+        }
+
+
+def unreadable(name: str, error: str, policy: Policy) -> Verdict:
+    cause = error.removeprefix(f"{name}: ")
+    return Verdict(name, policy.unreadable, f"unreadable: {cause}", error=error)
+
+
+def decide(found: Identification, policy: Policy) -> Verdict:
+    """Each track is judged alone and the strictest wins, so allowing one id clears no other."""
+    by_track = defaultdict(list)
+    for match in found.matches:
+        by_track[match.track].append(match)
+    # Shares are of the audio that is there, or the holes in a download would dilute its matches.
+    present = max(found.seconds - _lost_seconds(found), 0)
+    evidence = [_judge_track(matches, present, policy) for matches in by_track.values()]
+    evidence.sort(key=lambda one: (-one.decision.severity, -one.seconds))
+
+    findings = [(one.decision, f"{one.track}: {one.reason}") for one in evidence[:1]]
+    if not findings:
+        findings.append((Decision.ALLOW, "no match" + (f" ({found.note})" if found.note else "")))
+    findings += _judge_together(found.matches, present, policy)
+    if doubt := _why_incomplete(found):
+        start = "" if evidence else "no match, but "
+        findings.append((policy.incomplete, f"{start}not fully checked: {doubt}"))
+    decision, reason = max(findings, key=lambda finding: finding[0].severity)
+    return Verdict(found.query, decision, reason, tuple(evidence), found)
+
+
+@dataclass(frozen=True)
+class _Amount:
+    seconds: float
+    upload_share: float
+    track_share: float
+
+    @classmethod
+    def of(cls, matches: Sequence[Match], upload_seconds: float) -> _Amount:
+        """`track_share` has a meaning only if the matches are of one track."""
+        in_upload = _covered((match.query_start, match.query_end) for match in matches)
+        in_track = _covered((match.track_start, match.track_end) for match in matches)
+        return cls(
+            round(in_upload, 3),
+            _share(in_upload, upload_seconds),
+            _share(in_track, matches[0].track_seconds),
+        )
+
+    def fills_upload(self, level: Level) -> bool:
+        return self.seconds >= level.min_seconds and _at_least(
+            self.upload_share, level.upload_share
+        )
+
+    def reaches(self, level: Level) -> bool:
+        fills_track = _at_least(self.track_share, level.track_share)
+        return (
+            _at_least(self.seconds, level.seconds)
+            or self.fills_upload(level)
+            or (self.seconds >= level.min_seconds and fills_track)
+        )
+
+
+def _judge_track(matches: list[Match], upload_seconds: float, policy: Policy) -> Evidence:
+    def reaches(level: Level, sure_as: Level) -> bool:
+        sure = _sure(matches, sure_as)
+        return bool(sure) and _Amount.of(sure, upload_seconds).reaches(level)
+
+    amount = _Amount.of(matches, upload_seconds)
+    action, source = _action_for(matches[0], policy)
+    if reaches(policy.block, policy.block):
+        decision, why = Decision.BLOCK, ""
+    elif reaches(policy.block, policy.review):
+        decision, why = Decision.REVIEW, "not confident enough to block"
+    elif reaches(policy.review, policy.review):
+        decision, why = Decision.REVIEW, "too little to block"
+    else:
+        decision, why = Decision.ALLOW, "too little to review"
+    if action and (action is Decision.ALLOW or decision is not Decision.ALLOW):
+        decision, why = action, source
+        if action is Decision.BLOCK and not _sure(matches, policy.block):
+            decision, why = Decision.REVIEW, f"{source}, but not confident enough to block"
+    reason = (
+        f"{amount.seconds:.1f} s matched, {amount.upload_share:.0%} of the upload and "
+        f"{amount.track_share:.0%} of the track" + (f"; {why}" if why else "")
+    )
+    confidence = max(match.confidence for match in matches)
+    return Evidence(matches[0].track, decision, reason, **asdict(amount), confidence=confidence)
+
+
+def _judge_together(
+    matches: Sequence[Match], upload_seconds: float, policy: Policy
+) -> list[tuple[Decision, str]]:
+    """A mix can be all catalog audio with little of any one track."""
+    actions = [(match, _action_for(match, policy)[0]) for match in matches]
+    findings = []
+    for decision, level in ((Decision.BLOCK, policy.block), (Decision.REVIEW, policy.review)):
+        liable = [m for m, action in actions if not action or action.severity >= decision.severity]
+        counted = _sure(liable, level)
+        if len(tracks := {match.track for match in counted}) > 1:
+            amount = _Amount.of(counted, upload_seconds)
+            if amount.fills_upload(level):
+                reason = f"{len(tracks)} tracks together make {amount.upload_share:.0%}"
+                findings.append((decision, f"{reason} of the upload"))
+    return findings
+
+
+def _action_for(match: Match, policy: Policy) -> tuple[Decision | None, str]:
+    if policy.allow.holds(match.track, match.metadata):
+        return Decision.ALLOW, "on the allow-list"
+    for number, rule in enumerate(policy.rules, 1):
+        if rule.holds(match.track, match.metadata):
+            return rule.action, f"rule {number} says {rule.action}"
+    return None, ""
+
+
+def _why_incomplete(found: Identification) -> str | None:
+    if found.note == "too short":
+        return "too short to identify"
+    only_gaps = all(map(_GAP.fullmatch, found.warnings))
+    harmless = only_gaps and _lost_seconds(found) < _HARMLESS_GAP_SECONDS
+    return None if harmless else "; ".join(found.warnings[:3])
+
+
+def _lost_seconds(found: Identification) -> float:
+    return sum(float(gap[2]) - float(gap[1]) for gap in map(_GAP.fullmatch, found.warnings) if gap)
+
+
+def _sure(matches: Iterable[Match], level: Level) -> list[Match]:
+    return [match for match in matches if match.confidence >= round(level.confidence, 12)]
+
+
+def _covered(spans: Iterable[tuple[float, float]]) -> float:
+    total = reached = 0.0
+    for start, end in sorted(spans):
+        total += max(end - max(start, reached), 0)
+        reached = max(reached, end)
+    return total
+
+
+def _share(part: float, whole: float) -> float:
+    return round(min(part / whole, 1.0), 4) if whole else 0.0
+
+
+def _at_least(value: float, threshold: float | None) -> bool:
+    return threshold is not None and value >= threshold

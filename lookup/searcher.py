@@ -1,0 +1,209 @@
+"""A catalog, opened for answering queries."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from earmark.catalog.reader import CatalogReader, CollectedError, Track
+from earmark.hashing.audio.reader import AudioSource, Limits, open_audio
+from earmark.hashing.audio.samples import resample, to_mono
+from earmark.hashing.document import HashDocument, parse_document
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, restore_scheme
+from earmark.lookup.engines.protocol import Play, SearchOptions
+from earmark.lookup.engines.registry import open_engine
+from earmark.lookup.keys import KeySource, load_key
+from earmark.lookup.queries import document_or_audio, name_of, opened
+from earmark.schemas.errors import AudioLimitError, CatalogError, InputError, UsageError
+from earmark.schemas.fingerprint import Fingerprint, Floats
+from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort, Identification, Match
+
+Query: TypeAlias = AudioSource | NDArray[Any] | HashDocument
+
+_DEFAULT_LIMITS = Limits()
+_SILENT_PEAK = 3e-4  # About ten steps of 16-bit audio, which covers dither.
+
+
+class Catalog:
+    """One snapshot of a catalog, searched with one of its schemes. Threads may share it.
+
+    `location` is a folder or a gs:// or s3:// prefix. `key` is the secret key's bytes, or the file
+    that holds them. The snapshot is the newest unless one is named.
+    """
+
+    def __init__(
+        self,
+        location: str | os.PathLike[str],
+        *,
+        scheme: str | None = None,
+        key: KeySource | None = None,
+        snapshot: int | None = None,
+    ) -> None:
+        self._key = load_key(key)
+        while True:
+            try:
+                self._open(CatalogReader.open(location, snapshot), scheme)
+                return
+            except CollectedError:
+                if snapshot is not None:
+                    raise
+
+    def _open(self, reader: CatalogReader, name: str | None) -> None:
+        schemes = reader.schemes
+        name = name or (DEFAULT_SCHEME if DEFAULT_SCHEME in schemes else next(iter(schemes)))
+        if name not in schemes:
+            raise CatalogError(
+                f"{reader.location}: has no {name} index, only {', '.join(schemes)}; "
+                f"`earmark ingest --scheme {name}` adds a scheme"
+            )
+        self.reader = reader
+        self.scheme = restore_scheme(schemes[name], self._key, reader.location)
+        self.engine = open_engine(self.scheme, reader.shards(name))
+
+    @property
+    def snapshot(self) -> int:
+        return self.reader.number
+
+    def refreshed(self) -> Catalog:
+        """The catalog at its newest snapshot; this very object if there is no newer one."""
+        if self.reader.latest_number() == self.snapshot:
+            return self
+        return Catalog(self.reader.location, scheme=self.scheme.name, key=self._key)
+
+    def track(self, track_id: str) -> Track | None:
+        return self.reader.track(track_id)
+
+    def identify(
+        self,
+        audio: Query,
+        *,
+        sample_rate: int | None = None,
+        name: str | None = None,
+        effort: Effort | str = Effort.NORMAL,
+        false_match_rate: float = DEFAULT_FALSE_MATCH_RATE,
+        limits: Limits = _DEFAULT_LIMITS,
+    ) -> Identification:
+        """Find every piece of catalog audio in a query of any length.
+
+        `audio` is a path, an object URL, a file's bytes, a binary file, or samples with their
+        `sample_rate`. The output of `earmark hash` may stand in for a file. An unreadable query
+        raises `AudioError`, or `InputError` if it is a hash document.
+        """
+        options = SearchOptions.checked(effort, false_match_rate)
+        name = name or name_of(audio)
+        if isinstance(audio, np.ndarray) != (sample_rate is not None):
+            raise UsageError("samples need a sample_rate, and nothing else takes one")
+        if isinstance(audio, HashDocument):
+            return self._identify_document(audio, name, options, limits)
+        if isinstance(audio, np.ndarray):
+            samples = resample(to_mono(audio), sample_rate or 0, self.scheme.sample_rate)
+            plays, seconds, peak = self._search([samples], options)
+            return self._answer(name, plays, seconds, peak < _SILENT_PEAK)
+        with opened(audio) as source:
+            content, source = document_or_audio(source, name)
+            if content is not None:
+                return self._identify_document(parse_document(content, name), name, options, limits)
+            with open_audio(source, name=name, limits=limits) as reader:
+                plays, seconds, peak = self._search(
+                    reader.samples(self.scheme.sample_rate), options
+                )
+                return self._answer(name, plays, seconds, peak < _SILENT_PEAK, reader.info.warnings)
+
+    def identify_fingerprint(
+        self,
+        fingerprint: Fingerprint,
+        *,
+        name: str,
+        effort: Effort | str = Effort.NORMAL,
+        false_match_rate: float = DEFAULT_FALSE_MATCH_RATE,
+    ) -> Identification:
+        """Search with a fingerprint that this catalog's scheme and key made."""
+        options = SearchOptions.checked(effort, false_match_rate)
+        seconds = len(fingerprint) * self.scheme.frame_seconds
+        return self._search_fingerprint(fingerprint, name, seconds, options)
+
+    def matches(self, plays: Sequence[Play], query_seconds: float = np.inf) -> tuple[Match, ...]:
+        """The engine's plays, with their tracks' ids and metadata."""
+        tracks = self.reader.tracks_by_key({play.track_key for play in plays})
+        return tuple(
+            _match(play, tracks[play.track_key], query_seconds)
+            for play in plays
+            if play.track_key in tracks
+        )
+
+    def _search(
+        self, blocks: Iterable[Floats], options: SearchOptions
+    ) -> tuple[list[Play], float, float]:
+        """The plays, and the query's length and peak."""
+        search, plays, samples, peak = self.engine.search(options), [], 0, 0.0
+        for block in blocks:
+            plays += search.feed(block)
+            samples += len(block)
+            if peak < _SILENT_PEAK and len(block):
+                peak = max(peak, float(np.ptp(block)) / 2)
+        return plays + search.finish(), samples / self.scheme.sample_rate, peak
+
+    def _identify_document(
+        self, document: HashDocument, name: str, options: SearchOptions, limits: Limits
+    ) -> Identification:
+        ours, theirs = self.reader.schemes[self.scheme.name], document.scheme
+        if theirs.name != ours.name:
+            raise InputError(
+                f"{name}: hashed with {theirs.name}, but the search is with {ours.name}"
+            )
+        if theirs.key_id != ours.key_id:
+            raise InputError(f"{name}: not hashed with the catalog's key")
+        if not theirs.same_as(ours):
+            raise InputError(f"{name}: hashed with another version of {ours.name} than the catalog")
+        if limits.max_seconds is not None and document.seconds > limits.max_seconds:
+            raise AudioLimitError(name, f"longer than the limit of {limits.max_seconds:g} s")
+        return self._search_fingerprint(document.fingerprint, name, document.seconds, options)
+
+    def _search_fingerprint(
+        self, fingerprint: Fingerprint, name: str, seconds: float, options: SearchOptions
+    ) -> Identification:
+        plays = self.engine.search_fingerprint(fingerprint, options)
+        return self._answer(name, plays, seconds, not fingerprint.active.any())
+
+    def _answer(
+        self,
+        name: str,
+        plays: list[Play],
+        seconds: float,
+        silent: bool,
+        warnings: tuple[str, ...] = (),
+    ) -> Identification:
+        note = None
+        if not plays and seconds < self.engine.shortest_seconds:
+            note = "too short"
+        elif not plays and silent:
+            note = "silent"
+        matches = self.matches(plays, seconds)
+        return Identification(
+            name, matches, round(seconds, 3), self.snapshot, self.scheme.name, note, warnings
+        )
+
+
+def _match(play: Play, track: Track, query_seconds: float) -> Match:
+    def within(seconds: float, length: float) -> float:
+        return round(min(max(float(seconds), 0.0), length), 3)
+
+    # A stored fingerprint's last frame may lie a little beyond the end of its audio.
+    beyond = max(play.query_end - query_seconds, 0)
+    return Match(
+        track=track.id,
+        query_start=within(play.query_start, query_seconds),
+        query_end=within(play.query_end, query_seconds),
+        track_start=within(play.track_start, track.seconds),
+        track_end=within(play.track_end - beyond * play.tempo, track.seconds),
+        tempo=round(float(play.tempo), 4),
+        pitch_cents=round(play.pitch_cents),
+        confidence=round(float(play.confidence), 12),
+        score=round(float(play.score), 3),
+        track_seconds=round(track.seconds, 3),
+        metadata=track.metadata,
+    )

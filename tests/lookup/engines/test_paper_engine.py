@@ -1,0 +1,82 @@
+"""What the papers' search adds to their thresholds, and what it does with streams."""
+
+import numpy as np
+import pytest
+
+from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
+from earmark.evaluation import effects
+from earmark.hashing.schemes.protocol import fingerprint_samples
+from earmark.hashing.schemes.registry import load_scheme
+from earmark.lookup.engines.papers.engine import PaperEngine
+from earmark.lookup.engines.papers.evidence import evidence
+from earmark.lookup.engines.protocol import SearchOptions
+from earmark.schemas.fingerprint import Fingerprint
+from support.music import piece
+
+
+def shard_of(scheme, fingerprints, folder, deleted=()):
+    tracks = [
+        ShardTrack(key, one, scheme.index_entries(one)) for key, one in enumerate(fingerprints)
+    ]
+    write_shard(folder / "shard", tracks)
+    return [open_shard(folder / "shard", deleted=deleted)]
+
+
+def engine_of(name, recordings, folder, **options):
+    scheme = load_scheme(name)
+    hashes = [fingerprint_samples(scheme, samples) for samples in recordings]
+    return PaperEngine(scheme, shard_of(scheme, hashes, folder, **options))
+
+
+def found_in(engine, samples):
+    search = engine.search(SearchOptions())
+    return search.feed(samples) + search.finish()
+
+
+@pytest.mark.parametrize("name", ["haitsma", "ssc", "mclt-2"])
+def test_a_live_search_reports_back_to_back_plays_whole_and_as_they_end(name, tmp_path):
+    rate = load_scheme(name).sample_rate
+    track, other = piece(1, 20, rate), piece(2, 20, rate)
+    search = engine_of(name, [track], tmp_path).search(SearchOptions(live=True))
+    stream = np.concatenate([other[: 5 * rate], track, track, other[: 12 * rate]])
+    plays = [play for block in np.split(stream, 57) for play in search.feed(block)]
+    assert np.allclose([(p.query_start, p.query_end) for p in plays], [(5, 25), (25, 45)], atol=1)
+    assert search.finish() == []
+
+
+@pytest.mark.parametrize(("seconds", "matches"), [(4, 0), (16, 1)])
+def test_a_loose_likeness_counts_only_if_it_outlasts_a_phrase(seconds, matches, tmp_path):
+    scheme, rng = load_scheme("haitsma"), np.random.default_rng(0)
+    values = rng.integers(256, size=(round(seconds / scheme.frame_seconds), 4), dtype=np.uint8)
+    flips = np.packbits(rng.random((len(values), 32)) < 0.3, axis=1)
+    flips[::50] = 0  # Words for the index to find.
+    track, query = (Fingerprint(v, np.ones(len(v), bool)) for v in (values, values ^ flips))
+    shards = shard_of(scheme, [track], tmp_path)
+    for calibrated, expected in ((False, 1), (True, matches)):
+        engine = PaperEngine(scheme, shards, calibrated=calibrated)
+        assert len(engine.search_fingerprint(query, SearchOptions())) == expected
+
+
+def test_features_that_move_together_count_once():
+    scheme = load_scheme("ssc")
+    first, noise = np.random.default_rng(0).standard_normal((2, 400, 8), np.float32)
+    second = first + 2 * noise
+    one = evidence(scheme, first[:, :1], second[:, :1])
+    copies = (np.repeat(side[:, :1], 8, axis=1) for side in (first, second))
+    assert evidence(scheme, *copies) == pytest.approx(one, rel=0.01)
+    assert evidence(scheme, first, second) > 5 * one
+
+
+def test_a_recording_held_twice_gives_both_unless_one_is_deleted(tmp_path):
+    track = piece(1, 20, 11025)
+    recordings = [effects.mp3(track, 11025, kbits=32), track, track]
+    plays = found_in(engine_of("ssc", recordings, tmp_path, deleted=[2]), track[20480:])
+    assert [play.track_key for play in plays] == [1, 0]
+
+
+def test_mclt_finds_a_track_shorter_than_its_window_but_no_clip_that_short(tmp_path):
+    short, long = piece(1, 5, 8000), piece(2, 20, 8000)
+    engine = engine_of("mclt-3", [short, long], tmp_path)
+    [play] = found_in(engine, effects.mp3(short, 8000, kbits=32))
+    assert (play.track_key, play.query_end) == (0, pytest.approx(5, abs=0.1))
+    assert found_in(engine, long[:40000]) == []
