@@ -17,8 +17,8 @@ import soundfile
 from benchmarks import corpus
 from earmark.evaluation import effects
 from earmark.hashing.audio.reader import read_audio
-from earmark.pipelines.duplicates import duplicates
-from earmark.pipelines.ingest import ingest
+from earmark.pipelines.duplicates.pipeline import duplicates
+from earmark.pipelines.ingest.command import ingest
 from earmark.schemas.fingerprint import Floats
 
 RATE = 22050

@@ -59,7 +59,7 @@ def ready(space: Workspace, size: int | None) -> Path:
             _rebuilt(space, size)
         else:
             # Imported here to keep Beam out of the builders whose memory is measured.
-            from earmark.pipelines.ingest import ingest
+            from earmark.pipelines.ingest.command import ingest
 
             shutil.rmtree(path, ignore_errors=True)
             ingest(space.audio, path)

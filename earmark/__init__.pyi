@@ -18,9 +18,9 @@ from .lookup.monitor.watch import monitor as monitor
 from .lookup.searcher import Catalog as Catalog
 from .lookup.service.server import serve as serve
 from .lookup.service.settings import ServiceLimits as ServiceLimits
-from .pipelines.duplicates import duplicates as duplicates
-from .pipelines.ingest import ingest as ingest
-from .pipelines.match import match as match
+from .pipelines.duplicates.pipeline import duplicates as duplicates
+from .pipelines.ingest.command import ingest as ingest
+from .pipelines.match.command import match as match
 from .schemas.bulk import DuplicateGroup as DuplicateGroup
 from .schemas.bulk import MatchReport as MatchReport
 from .schemas.errors import AudioError as AudioError

@@ -37,7 +37,7 @@ def duplicates(
 
     It reads no audio and changes no track.
     """
-    from earmark.pipelines.duplicates import duplicates as run
+    from earmark.pipelines.duplicates.pipeline import duplicates as run
 
     with progress("Searching") as report_progress:
         groups = run(
@@ -100,7 +100,7 @@ def match(
     Each upload gets a row for each match, or else one row, with the error if it is unreadable.
     Safe to interrupt and to run again: finished parts are reused.
     """
-    from earmark.pipelines.match import match as run
+    from earmark.pipelines.match.command import match as run
 
     with progress("Matching") as report_progress:
         report = run(

@@ -30,7 +30,7 @@ def demo(
     """Build a small catalog, then identify damaged clips against it. Nothing is left behind."""
     from earmark.evaluation.demo import trials, write_music
     from earmark.lookup.searcher import Catalog
-    from earmark.pipelines.ingest import ingest
+    from earmark.pipelines.ingest.command import ingest
 
     with tempfile.TemporaryDirectory(prefix="earmark-demo-") as scratch:
         source, location = audio or write_music(Path(scratch, "music")), Path(scratch, "catalog")

@@ -115,7 +115,7 @@ def ingest(
     step or not at all. A file that cannot be decoded is recorded (see `earmark rejects`) and the
     run goes on.
     """
-    from earmark.pipelines.ingest import ingest as run
+    from earmark.pipelines.ingest.command import ingest as run
 
     with running("Hashing") as report_progress:
         report = run(

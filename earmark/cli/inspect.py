@@ -86,7 +86,7 @@ def verify(
     json: JsonOption = False,
 ) -> None:
     """Check every checksum, and that the index and the Parquet agree. Exits 1 on damage."""
-    from earmark.pipelines.verify import verify as run
+    from earmark.pipelines.index.check import verify as run
 
     with progress("Verifying") as report_progress:
         report = run(catalog, snapshot=snapshot, progress=report_progress)

@@ -10,8 +10,8 @@ import pytest
 from earmark.catalog.upkeep.gc import rollback
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.index import compact
-from earmark.pipelines.verify import verify
+from earmark.pipelines.index.check import verify
+from earmark.pipelines.index.pipeline import compact
 from support.catalogs import searchable
 from support.frozen_catalog import CLIP_START, SCHEMES
 

@@ -18,7 +18,7 @@ from earmark.catalog.upkeep.gc import gc, rollback
 from earmark.catalog.upkeep.status import history, status
 from earmark.catalog.upkeep.takedowns import remove, restore
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.verify import verify
+from earmark.pipelines.index.check import verify
 from earmark.schemas.errors import CatalogError, DamagedCatalogError
 from earmark.storage.store import open_store
 from support.catalogs import add_simulated, files_of, searchable

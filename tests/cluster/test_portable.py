@@ -20,7 +20,7 @@ WORKER_POOL = ("apache_beam.runners.worker.worker_pool_main", "--service_port=50
 COMMAND_THEN_COUNTERS = """
 import collections, json
 from earmark.cli.main import app
-from earmark.pipelines.beam_import import beam
+from earmark.pipelines.runtime.beam_import import beam
 
 results, run = [], beam.Pipeline.run
 beam.Pipeline.run = lambda *arguments: results.append(run(*arguments)) or results[-1]

@@ -6,10 +6,10 @@ import socket
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from earmark.pipelines.beam_import import beam
-from earmark.pipelines.duplicates import duplicates
-from earmark.pipelines.ingest import ingest
-from earmark.pipelines.match import match
+from earmark.pipelines.duplicates.pipeline import duplicates
+from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.match.command import match
+from earmark.pipelines.runtime.beam_import import beam
 from earmark.schemas.errors import EarmarkError
 from support.catalogs import add_simulated
 from support.infra import evaluate, named_values, parse_command, resources, terraform_text

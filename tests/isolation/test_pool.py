@@ -28,7 +28,7 @@ def slow_but_alive():
 
 
 def loaded_modules():
-    import earmark.pipelines.hash_file  # noqa: F401
+    import earmark.pipelines.ingest.hash_file  # noqa: F401
 
     return set(sys.modules)
 

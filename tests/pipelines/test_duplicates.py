@@ -10,12 +10,14 @@ from hypothesis import strategies as st
 
 from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.pipelines import duplicate_links, packing, worker
-from earmark.pipelines.duplicate_groups import groups_of
-from earmark.pipelines.duplicate_links import Link, Member, find_links
-from earmark.pipelines.duplicates import duplicates
-from earmark.pipelines.ingest import ingest
-from earmark.pipelines.pinned import pin
+from earmark.pipelines.duplicates import links as duplicate_links
+from earmark.pipelines.duplicates.groups import groups_of
+from earmark.pipelines.duplicates.links import Link, Member, find_links
+from earmark.pipelines.duplicates.pipeline import duplicates
+from earmark.pipelines.index import packing
+from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.match.pinned import pin
+from earmark.pipelines.runtime import worker
 from earmark.schemas.errors import CatalogError, UsageError, WrongKeyError
 from support.catalogs import RATE, add_simulated, files_of
 from support.command import run, run_json

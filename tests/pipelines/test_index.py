@@ -11,10 +11,10 @@ from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.status import status
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.pipelines.index import compact, reindex
-from earmark.pipelines.packing import nightly_jobs
-from earmark.pipelines.staging import Staged
-from earmark.pipelines.verify import verify
+from earmark.pipelines.index.check import verify
+from earmark.pipelines.index.packing import nightly_jobs
+from earmark.pipelines.index.pipeline import compact, reindex
+from earmark.pipelines.index.staging import Staged
 from earmark.schemas.errors import DamagedCatalogError
 from earmark.schemas.fingerprint import SchemeIdentity
 from earmark.schemas.snapshot import FileRef, SchemeIndex, Segment, TableRef

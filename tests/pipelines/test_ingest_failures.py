@@ -17,9 +17,9 @@ import pytest
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.pipelines import steps
-from earmark.pipelines.index import compact
-from earmark.pipelines.ingest import ingest
+from earmark.pipelines.index.pipeline import compact
+from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.runtime import steps
 from earmark.schemas.errors import CatalogError, NewerFormatError, StoreError
 from earmark.storage.local import LocalStore
 from support.catalogs import files_of, searchable, write_source, write_track
@@ -32,7 +32,7 @@ NEW = ["n1.wav", "n2.wav", "n3.wav"]
 KILLED_SCRIPT = """
 import os, signal, sys, threading
 from earmark.storage.local import LocalStore
-from earmark.pipelines.ingest import ingest
+from earmark.pipelines.ingest.command import ingest
 
 source, catalog, method, prefix = sys.argv[1:]
 real = getattr(LocalStore, method)

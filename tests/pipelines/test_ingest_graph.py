@@ -8,11 +8,11 @@ from collections import Counter
 import pytest
 
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines import ingest as ingest_module
-from earmark.pipelines import runner
-from earmark.pipelines.beam_import import beam
-from earmark.pipelines.index import reindex
-from earmark.pipelines.ingest import ingest
+from earmark.pipelines.index.pipeline import reindex
+from earmark.pipelines.ingest import command as ingest_module
+from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.runtime import runner
+from earmark.pipelines.runtime.beam_import import beam
 from earmark.schemas.errors import CatalogError, InputError, WrongKeyError
 from support.catalogs import files_of, searchable, write_source
 from support.nights import NAMES, counts

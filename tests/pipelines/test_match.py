@@ -12,9 +12,10 @@ from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.isolation.pool import CrashError
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines import match as match_module
-from earmark.pipelines import match_parts, pinned
-from earmark.pipelines.match import match
+from earmark.pipelines.match import command as match_module
+from earmark.pipelines.match import parts as match_parts
+from earmark.pipelines.match import pinned
+from earmark.pipelines.match.command import match
 from earmark.schemas.errors import EarmarkError, StoreError, UsageError
 from earmark.schemas.match_table import MATCHES
 from earmark.storage.store import open_store

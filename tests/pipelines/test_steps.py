@@ -1,5 +1,5 @@
-from earmark.pipelines.steps import _Step
-from earmark.pipelines.worker import Job
+from earmark.pipelines.runtime.steps import _Step
+from earmark.pipelines.runtime.worker import Job
 from earmark.storage.store import open_store
 
 

@@ -12,7 +12,7 @@ from earmark.catalog.format.track_keys import new_key
 from earmark.catalog.reader import CatalogReader
 from earmark.hashing.schemes.protocol import identity
 from earmark.hashing.schemes.registry import load_scheme
-from earmark.pipelines.verify import verify
+from earmark.pipelines.index.check import verify
 from earmark.schemas.fingerprint import Fingerprint
 from earmark.schemas.snapshot import SchemeIndex
 from earmark.schemas.tables import TRACKS, TrackRow

@@ -17,7 +17,7 @@ from urllib.parse import urlsplit
 
 from earmark.catalog.format.parquet import from_parquet, read_table
 from earmark.catalog.reader import CatalogReader
-from earmark.pipelines.verify import verify
+from earmark.pipelines.index.check import verify
 from earmark.schemas.tables import REJECTS, TRACKS
 from earmark.storage.store import open_store
 from support.emulators import HOST, Service

@@ -16,7 +16,7 @@ import soundfile
 
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.pipelines.ingest import ingest
+from earmark.pipelines.ingest.command import ingest
 from support.music import excerpt, piece, write_wav
 
 SCHEMES = ("contrast", "haitsma", "ssc")

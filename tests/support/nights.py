@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from earmark.isolation.pool import HelperPool
-from earmark.pipelines import worker
-from earmark.pipelines.ingest import ingest
+from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.runtime import worker
 from support.catalogs import write_source
 
 NAMES = ("a.wav", "album/b.wav", "album/c.wav", "other/deep/er/d.wav")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 def sabotage():
-    from earmark.pipelines import hash_file
+    from earmark.pipelines.ingest import hash_file
 
     real = hash_file.fingerprint_audio
 

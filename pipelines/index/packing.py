@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from earmark.catalog.format.shard import shard_capacity
-from earmark.pipelines.build import SegmentJob
-from earmark.pipelines.staging import Staged
+from earmark.pipelines.index.build import SegmentJob
+from earmark.pipelines.index.staging import Staged
 from earmark.schemas.fingerprint import SchemeIdentity
 from earmark.schemas.snapshot import SchemeIndex, Segment
 

@@ -20,18 +20,18 @@ from earmark.hashing.keys import Key
 from earmark.hashing.schemes.protocol import identity
 from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme, restore_scheme
 from earmark.lookup.keys import load_key
-from earmark.pipelines.beam_import import beam
-from earmark.pipelines.build import build, weight_of
-from earmark.pipelines.diff import diff, route
-from earmark.pipelines.hash_batch import hash_batch
-from earmark.pipelines.ingest_plan import IngestOptions, IngestPlan
-from earmark.pipelines.listing import ListSource
-from earmark.pipelines.publish import commit, plan_builds
-from earmark.pipelines.runner import Execution, run_pipeline
-from earmark.pipelines.source import STALL_SECONDS, Source, absolute_url
-from earmark.pipelines.staging import leftovers, work_prefix
-from earmark.pipelines.steps import Gather, PerKey, Spread
-from earmark.pipelines.worker import Job, Progress
+from earmark.pipelines.index.build import build, weight_of
+from earmark.pipelines.index.staging import leftovers, work_prefix
+from earmark.pipelines.ingest.diff import diff, route
+from earmark.pipelines.ingest.hash_batch import hash_batch
+from earmark.pipelines.ingest.plan import IngestOptions, IngestPlan
+from earmark.pipelines.ingest.publish import commit, plan_builds
+from earmark.pipelines.runtime.beam_import import beam
+from earmark.pipelines.runtime.runner import Execution, run_pipeline
+from earmark.pipelines.runtime.steps import Gather, PerKey, Spread
+from earmark.pipelines.runtime.worker import Job, Progress
+from earmark.pipelines.sources.listing import ListSource
+from earmark.pipelines.sources.source import STALL_SECONDS, Source, absolute_url
 from earmark.schemas.errors import UsageError
 from earmark.schemas.fingerprint import SchemeIdentity
 from earmark.schemas.reports import IngestReport

@@ -10,13 +10,13 @@ from typing import Any
 
 from earmark.hashing.audio.reader import Limits
 from earmark.lookup.engines.protocol import SearchOptions
-from earmark.pipelines.listing import Listed, ListSource
-from earmark.pipelines.match_parts import MatchPlan, Uploads, claim, finish, write_part
-from earmark.pipelines.pinned import pin
-from earmark.pipelines.runner import Execution, run_pipeline
-from earmark.pipelines.source import Source, SourceObject, cost_of
-from earmark.pipelines.steps import Gather, Spread
-from earmark.pipelines.worker import Job, Packed, Progress, Worker
+from earmark.pipelines.match.parts import MatchPlan, Uploads, claim, finish, write_part
+from earmark.pipelines.match.pinned import pin
+from earmark.pipelines.runtime.runner import Execution, run_pipeline
+from earmark.pipelines.runtime.steps import Gather, Spread
+from earmark.pipelines.runtime.worker import Job, Packed, Progress, Worker
+from earmark.pipelines.sources.listing import Listed, ListSource
+from earmark.pipelines.sources.source import Source, SourceObject, cost_of
 from earmark.schemas.bulk import MATCH_STALL_SECONDS, MatchReport
 from earmark.schemas.errors import UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort

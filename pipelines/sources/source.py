@@ -13,8 +13,8 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from earmark.catalog.snapshots import snapshot_numbers
 from earmark.isolation.pool import CrashError, LentFile
+from earmark.pipelines.runtime.worker import Worker
 from earmark.pipelines.sources.manifest import is_manifest
-from earmark.pipelines.worker import Worker
 from earmark.schemas.errors import AudioError, NotFoundError, StoreError, UsageError
 from earmark.schemas.tables import Pairs
 from earmark.storage.store import Store, locate, name_to_text, open_store, text_to_name

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 
 from earmark.catalog.upkeep.verify import verify_snapshot
-from earmark.pipelines.build import indexer_of
-from earmark.pipelines.worker import Progress
+from earmark.pipelines.index.build import indexer_of
+from earmark.pipelines.runtime.worker import Progress
 from earmark.schemas.reports import VerifyReport
 
 

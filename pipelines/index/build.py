@@ -26,8 +26,8 @@ from earmark.catalog.format.shard import shard_capacity
 from earmark.catalog.format.track_keys import KeyRange
 from earmark.hashing.schemes.registry import restore_scheme
 from earmark.isolation.pool import CrashError
-from earmark.pipelines.staging import Action, read_changes, read_staged_fingerprints
-from earmark.pipelines.worker import Worker
+from earmark.pipelines.index.staging import Action, read_changes, read_staged_fingerprints
+from earmark.pipelines.runtime.worker import Worker
 from earmark.schemas.errors import CatalogError
 from earmark.schemas.fingerprint import Fingerprint, IndexEntries, SchemeIdentity
 from earmark.schemas.snapshot import FileRef, Partition, SchemeIndex, Segment, Snapshot

@@ -18,8 +18,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from earmark.pipelines.beam_import import beam
-from earmark.pipelines.worker import Job, Worker
+from earmark.pipelines.runtime.beam_import import beam
+from earmark.pipelines.runtime.worker import Job, Worker
 from earmark.schemas.errors import EarmarkError, StoreError
 
 COUNTER_NAMESPACE = "earmark"

@@ -17,7 +17,7 @@ from earmark.hashing.schemes.registry import DEFAULT_SCHEME, restore_scheme
 from earmark.lookup.engines.protocol import SearchOptions
 from earmark.lookup.keys import load_key
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.source import absolute_url
+from earmark.pipelines.sources.source import absolute_url
 from earmark.schemas.errors import CatalogError, StoreError
 from earmark.schemas.results import Identification
 from earmark.schemas.snapshot import SchemeIndex

@@ -18,8 +18,8 @@ from pathlib import Path
 from typing import Any
 
 from earmark.hashing.keys import Key
-from earmark.pipelines.beam_import import beam
-from earmark.pipelines.worker import LOCAL_RUNS, Job, LocalRun, Progress
+from earmark.pipelines.runtime.beam_import import beam
+from earmark.pipelines.runtime.worker import LOCAL_RUNS, Job, LocalRun, Progress
 from earmark.schemas import errors
 from earmark.schemas.errors import EarmarkError, NotFoundError, StoreError, UsageError
 from earmark.storage.store import Store

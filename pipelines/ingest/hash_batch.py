@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 from earmark.hashing.keys import Key
 from earmark.lookup.keys import load_key
-from earmark.pipelines.hash_file import hash_file
-from earmark.pipelines.ingest_plan import Batch, IngestPlan, Read, Tally
-from earmark.pipelines.source import SourceObject, cost_of, is_unreadable, read_isolated
-from earmark.pipelines.staging import Action, Change, Staged, read_results, stage
-from earmark.pipelines.worker import Worker
+from earmark.pipelines.index.staging import Action, Change, Staged, read_results, stage
+from earmark.pipelines.ingest.hash_file import hash_file
+from earmark.pipelines.ingest.plan import Batch, IngestPlan, Read, Tally
+from earmark.pipelines.runtime.worker import Worker
+from earmark.pipelines.sources.source import SourceObject, cost_of, is_unreadable, read_isolated
 from earmark.schemas.errors import AudioError, NotFoundError, StoreError
 from earmark.schemas.tables import TrackRow
 from earmark.storage.store import name_to_text

@@ -20,8 +20,8 @@ from earmark.hashing.schemes.contrast import Contrast
 from earmark.lookup.engines.protocol import SearchOptions
 from earmark.lookup.engines.registry import open_engine
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.duplicate_alignment import Alignment, align_frames, align_plays
-from earmark.pipelines.pinned import PinnedCatalog, opened
+from earmark.pipelines.duplicates.alignment import Alignment, align_frames, align_plays
+from earmark.pipelines.match.pinned import PinnedCatalog, opened
 from earmark.schemas.fingerprint import Fingerprint
 from earmark.schemas.results import Effort
 

@@ -6,7 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Literal
 
-from earmark.pipelines.duplicate_links import Link, Member
+from earmark.pipelines.duplicates.links import Link, Member
 from earmark.schemas.bulk import DuplicateGroup
 
 

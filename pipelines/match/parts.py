@@ -18,9 +18,9 @@ import pyarrow as pa
 from earmark.catalog.format.parquet import from_parquet, to_parquet
 from earmark.hashing.audio.reader import Limits
 from earmark.lookup.engines.protocol import SearchOptions
-from earmark.pipelines.pinned import PinnedCatalog, fetch, identify_upload
-from earmark.pipelines.source import SourceObject, cost_of, is_unreadable, read_isolated
-from earmark.pipelines.worker import Packed, Worker
+from earmark.pipelines.match.pinned import PinnedCatalog, fetch, identify_upload
+from earmark.pipelines.runtime.worker import Packed, Worker
+from earmark.pipelines.sources.source import SourceObject, cost_of, is_unreadable, read_isolated
 from earmark.schemas.bulk import MatchReport
 from earmark.schemas.errors import (
     AudioError,

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from earmark.pipelines.duplicate_groups import groups_of
-from earmark.pipelines.duplicate_links import Link, find_links
-from earmark.pipelines.pinned import PinnedCatalog, pin
-from earmark.pipelines.runner import Execution, run_pipeline
-from earmark.pipelines.steps import Gather, Spread, Start
-from earmark.pipelines.worker import Job, Packed, Progress, Worker
+from earmark.pipelines.duplicates.groups import groups_of
+from earmark.pipelines.duplicates.links import Link, find_links
+from earmark.pipelines.match.pinned import PinnedCatalog, pin
+from earmark.pipelines.runtime.runner import Execution, run_pipeline
+from earmark.pipelines.runtime.steps import Gather, Spread, Start
+from earmark.pipelines.runtime.worker import Job, Packed, Progress, Worker
 from earmark.schemas.bulk import DEFAULT_MIN_SHARE, DuplicateGroup
 from earmark.schemas.errors import UsageError
 

@@ -13,11 +13,11 @@ from typing import Any, TypeAlias
 
 from earmark.catalog.format.parquet import rows_of
 from earmark.hashing.audio.file_kinds import is_skipped
-from earmark.pipelines.beam_import import beam
-from earmark.pipelines.source import Source, SourceObject, is_denied
+from earmark.pipelines.runtime.beam_import import beam
+from earmark.pipelines.runtime.steps import Spread, Start
+from earmark.pipelines.runtime.worker import Job, Packed, Worker
 from earmark.pipelines.sources.manifest import read_manifest
-from earmark.pipelines.steps import Spread, Start
-from earmark.pipelines.worker import Job, Packed, Worker
+from earmark.pipelines.sources.source import Source, SourceObject, is_denied
 from earmark.schemas.errors import NotFoundError, StoreError
 from earmark.schemas.tables import Pairs
 from earmark.storage.store import ObjectInfo, Store, locate, name_to_text, open_store, text_to_name

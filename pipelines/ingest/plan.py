@@ -10,9 +10,9 @@ from typing import NamedTuple
 from earmark.catalog.commit import Transaction
 from earmark.catalog.format.track_keys import KeyRange
 from earmark.hashing.audio.reader import Limits
-from earmark.pipelines.source import Source
-from earmark.pipelines.staging import Change, work_prefix
-from earmark.pipelines.worker import Packed
+from earmark.pipelines.index.staging import Change, work_prefix
+from earmark.pipelines.runtime.worker import Packed
+from earmark.pipelines.sources.source import Source
 from earmark.schemas.fingerprint import SchemeIdentity
 from earmark.schemas.tables import TrackRow
 

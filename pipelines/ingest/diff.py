@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 from earmark.catalog.format.parquet import rows_of
 from earmark.catalog.format.partitions import read_range
 from earmark.catalog.format.track_keys import KEY_BITS, KeyRange, new_key, place_of
-from earmark.pipelines.ingest_plan import Batch, IngestPlan, Read, Tally
-from earmark.pipelines.listing import Listed
-from earmark.pipelines.source import SourceObject, cost_of, is_elsewhere
-from earmark.pipelines.staging import Action, Change, leftovers, read_results
-from earmark.pipelines.worker import Packed, Worker
+from earmark.pipelines.index.staging import Action, Change, leftovers, read_results
+from earmark.pipelines.ingest.plan import Batch, IngestPlan, Read, Tally
+from earmark.pipelines.runtime.worker import Packed, Worker
+from earmark.pipelines.sources.listing import Listed
+from earmark.pipelines.sources.source import SourceObject, cost_of, is_elsewhere
 from earmark.schemas.tables import RejectRow, TrackRow
 
 # A batch is the most that a kill can cost a worker: a few seconds.

@@ -14,12 +14,12 @@ from earmark.catalog.format.partitions import partition_bits_for
 from earmark.catalog.format.track_keys import KeyRange
 from earmark.catalog.leases import list_leases
 from earmark.catalog.upkeep.takedowns import commit_over_takedowns
-from earmark.pipelines.build import PartitionJob, assemble
-from earmark.pipelines.hash_batch import Hashed
-from earmark.pipelines.ingest_plan import IngestPlan, Tally
-from earmark.pipelines.packing import nightly_jobs
-from earmark.pipelines.staging import leftovers
-from earmark.pipelines.worker import Worker
+from earmark.pipelines.index.build import PartitionJob, assemble
+from earmark.pipelines.index.packing import nightly_jobs
+from earmark.pipelines.index.staging import leftovers
+from earmark.pipelines.ingest.hash_batch import Hashed
+from earmark.pipelines.ingest.plan import IngestPlan, Tally
+from earmark.pipelines.runtime.worker import Worker
 from earmark.schemas.errors import CatalogError, StoreError
 from earmark.schemas.reports import IngestReport
 from earmark.schemas.snapshot import SchemeIndex, Snapshot

@@ -9,11 +9,11 @@ from typing import Any
 
 from earmark.catalog.commit import ConflictError, Transaction, rebasing, transaction
 from earmark.catalog.upkeep.takedowns import commit_over_takedowns
-from earmark.pipelines.build import BuiltSegments, SegmentJob, assemble, build, weight_of
-from earmark.pipelines.packing import compaction_jobs
-from earmark.pipelines.runner import Execution, run_pipeline
-from earmark.pipelines.steps import Gather, Spread, Start
-from earmark.pipelines.worker import Job, Progress, Worker
+from earmark.pipelines.index.build import BuiltSegments, SegmentJob, assemble, build, weight_of
+from earmark.pipelines.index.packing import compaction_jobs
+from earmark.pipelines.runtime.runner import Execution, run_pipeline
+from earmark.pipelines.runtime.steps import Gather, Spread, Start
+from earmark.pipelines.runtime.worker import Job, Progress, Worker
 from earmark.schemas.reports import IndexReport
 from earmark.schemas.snapshot import SchemeIndex, Snapshot
 from earmark.storage.store import name_to_text

@@ -1,0 +1,1 @@
+"""Finding the recordings that a catalog holds more than once."""

@@ -1,0 +1,1 @@
+"""Building shards and tables from stored or staged fingerprints."""

@@ -1,0 +1,1 @@
+"""Bringing a catalog up to date with a source of audio."""

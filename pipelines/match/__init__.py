@@ -1,0 +1,1 @@
+"""Identifying many uploads against one snapshot."""

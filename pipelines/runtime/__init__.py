@@ -1,0 +1,1 @@
+"""Running Beam jobs, on this machine or on a cluster."""
