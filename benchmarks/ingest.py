@@ -31,14 +31,14 @@ from benchmarks.processes import Cost, cost_of
 from earmark.catalog.commit import transaction
 from earmark.catalog.format.partitions import with_tracks
 from earmark.catalog.format.shard import shard_capacity
-from earmark.catalog.format.track_keys import new_key
+from earmark.catalog.format.track_keys import new_track_key
 from earmark.catalog.upkeep.status import status
 from earmark.hashing.audio.reader import read_audio
 from earmark.hashing.schemes.protocol import identity
 from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme
 from earmark.schemas.snapshot import SchemeIndex
 from earmark.schemas.tables import TrackRow
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for its `support`
 
@@ -141,7 +141,7 @@ def unchanged(objects: int, scratch: Path) -> Figures:
     root, rows = str(source), []
     for info in open_store(source).list():
         uri, held = f"{root}/{info.name}", (DEFAULT_SCHEME,)
-        key = new_key(info.name, uri, info.version, 0)
+        key = new_track_key(info.name, uri, info.version, 0)
         rows.append(TrackRow(key, info.name, root, uri, info.size, info.version, (), held))
     with transaction(catalog, "ingest", create=True) as change:
         index = SchemeIndex(identity(load_scheme(DEFAULT_SCHEME)))

@@ -30,7 +30,8 @@ import soundfile
 
 from benchmarks import clips, corpus, scale
 from benchmarks.harness import Figures, Workspace
-from earmark.catalog.upkeep.gc import gc, rollback
+from earmark.catalog.upkeep.gc import gc
+from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.hashing.audio.reader import open_audio
 

@@ -22,7 +22,7 @@ from earmark.catalog.format.files import FileWriter
 from earmark.catalog.format.partitions import with_tracks
 from earmark.catalog.format.segments import StoredFingerprint, read_fingerprints, write_segments
 from earmark.catalog.format.shard import shard_capacity
-from earmark.catalog.format.track_keys import new_key
+from earmark.catalog.format.track_keys import new_track_key
 from earmark.catalog.reader import CatalogReader
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.hashing.schemes.protocol import fingerprint_samples, identity
@@ -96,7 +96,7 @@ def build(path: Path, tracks: Iterator[tuple[str, Fingerprint]]) -> Figures:
         for shardful in _shardfuls(tracks):
             with staging.open("wb") as file:
                 for name, fingerprint in shardful:
-                    key = new_key(name, name, "1", 0)
+                    key = new_track_key(name, name, "1", 0)
                     seconds = len(fingerprint) * SCHEME.frame_seconds
                     rows.append(TrackRow(key, name, "", name, 0, "1", (), [SCHEME.name], seconds))
                     pickle.dump(StoredFingerprint(key, name, fingerprint), file)

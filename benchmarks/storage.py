@@ -21,7 +21,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from earmark.pipelines.sources.manifest import read_manifest
-from earmark.storage.store import locate, open_store
+from earmark.storage.locations import locate, open_store
 
 FILES = 100_000
 ROWS = 1_000_000

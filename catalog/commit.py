@@ -20,7 +20,9 @@ from earmark.schemas.errors import (
     StoreError,
 )
 from earmark.schemas.snapshot import Snapshot
-from earmark.storage.store import Store, name_to_text, open_store
+from earmark.storage.locations import open_store
+from earmark.storage.names import name_to_text
+from earmark.storage.store import Store
 
 Result = TypeVar("Result")
 _ATTEMPTS = 8

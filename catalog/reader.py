@@ -10,16 +10,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from earmark.catalog.format.deletions import Keys, keys_of, read_deletions
+from earmark.catalog.format.deletions import TrackKeys, read_deletions, track_keys_of
 from earmark.catalog.format.files import check_content, checked_path, damaged
 from earmark.catalog.format.parquet import from_parquet
 from earmark.catalog.format.shard import Shard, open_shard
-from earmark.catalog.format.track_keys import KEY_BITS, PLACE_BITS, KeyRange, as_track_id, place_of
+from earmark.catalog.format.track_keys import (
+    KEY_BITS,
+    PLACE_BITS,
+    TrackKeyRange,
+    as_track_id,
+    place_of,
+)
 from earmark.catalog.snapshots import latest_number, load_snapshot, snapshot_numbers
 from earmark.schemas.errors import CatalogError, DamagedCatalogError, NotFoundError
 from earmark.schemas.snapshot import Segment, Snapshot, TableRef
 from earmark.storage.cache import local_copy
-from earmark.storage.store import Store, name_to_text, open_store
+from earmark.storage.locations import open_store
+from earmark.storage.names import name_to_text
+from earmark.storage.store import Store
 
 
 @dataclass(frozen=True)
@@ -72,15 +80,15 @@ class CatalogReader:
 
     def tracks_by_key(self, keys: Iterable[int]) -> dict[int, Track]:
         """The tracks that have these keys. A deleted or unknown key is left out."""
-        found = (self._tracks_in(KeyRange(KEY_BITS, int(key))) for key in keys if key >= 0)
+        found = (self._tracks_in(TrackKeyRange(KEY_BITS, int(key))) for key in keys if key >= 0)
         return {track.key: track for tracks in found for track in tracks}
 
     def track(self, track_id: str) -> Track | None:
         track_id = as_track_id(track_id)
-        tracks = self._tracks_in(KeyRange.holding(place_of(track_id), PLACE_BITS))
+        tracks = self._tracks_in(TrackKeyRange.holding(place_of(track_id), PLACE_BITS))
         return next((track for track in tracks if track.id == track_id), None)
 
-    def _tracks_in(self, keys: KeyRange) -> list[Track]:
+    def _tracks_in(self, keys: TrackKeyRange) -> list[Track]:
         file = self._partitions[keys.overlapping(self.snapshot.partition_bits).start]
         return file.tracks_in(keys) if file else []
 
@@ -98,7 +106,7 @@ class CatalogReader:
                 ) from None
             raise DamagedCatalogError(f"{error}; run `earmark verify`") from None
 
-    def _open_shard(self, segment: Segment, deleted: Keys) -> Shard:
+    def _open_shard(self, segment: Segment, deleted: TrackKeys) -> Shard:
         path = checked_path(self.store, segment.shard)
         annoy = checked_path(self.store, segment.annoy) if segment.annoy else None
         shard = open_shard(path, annoy)
@@ -118,7 +126,7 @@ class _TrackFile:
     def __init__(self, store: Store, ref: TableRef) -> None:
         self._store, self._ref = store, ref
         self._lock = threading.Lock()
-        self._keys: Keys | None = None
+        self._keys: TrackKeys | None = None
         try:
             with local_copy(store, ref.name, size=ref.size, sha256=ref.sha256).open("rb") as file:
                 if os.fstat(file.fileno()).st_size != ref.size:
@@ -127,7 +135,7 @@ class _TrackFile:
         except (NotFoundError, FileNotFoundError):
             raise damaged(store, ref, "is missing") from None
 
-    def tracks_in(self, keys: KeyRange) -> list[Track]:
+    def tracks_in(self, keys: TrackKeyRange) -> list[Track]:
         stored = self._parse()
         rows = range(stored.searchsorted(keys.first), stored.searchsorted(keys.last, "right"))
         tracks = []
@@ -136,7 +144,7 @@ class _TrackFile:
             tracks.append(Track(track_id, int(stored[row]), uri, seconds, dict(metadata or tags)))
         return tracks
 
-    def _parse(self) -> Keys:
+    def _parse(self) -> TrackKeys:
         with self._lock:
             if self._keys is None:
                 content = self._mapped[:]
@@ -144,6 +152,6 @@ class _TrackFile:
                 names = ["id", "uri", "seconds", "metadata", "tags"]
                 table = from_parquet(content, ["key", *names])
                 self._columns = [table[name] for name in names]
-                self._keys = keys_of(table)
+                self._keys = track_keys_of(table)
                 self._mapped.close()
             return self._keys

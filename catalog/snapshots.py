@@ -6,7 +6,8 @@ import re
 
 from earmark.schemas.errors import CatalogError, DamagedCatalogError, NotFoundError
 from earmark.schemas.snapshot import Snapshot
-from earmark.storage.store import Store, name_to_text
+from earmark.storage.names import name_to_text
+from earmark.storage.store import Store
 
 _NAME = re.compile(r"snapshots/([0-9]{10})\.json")
 

@@ -17,7 +17,8 @@ from earmark.lookup.searcher import Catalog
 from earmark.schemas.errors import AudioError, UsageError
 from earmark.schemas.fingerprint import Floats
 from earmark.schemas.results import Match
-from earmark.storage.store import name_to_text, open_store
+from earmark.storage.locations import open_store
+from earmark.storage.names import name_to_text
 
 RATE = 22050
 _TITLES = ("aurora", "basalt", "cinder", "delta", "ember", "fjord")

@@ -67,7 +67,7 @@ class LentFile:
         return content
 
 
-class HelperPool:
+class ProcessPool:
     """Up to `size` helpers, started when first needed. Any number of threads may call."""
 
     def __init__(self, size: int) -> None:

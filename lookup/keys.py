@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from earmark.hashing.keys import MAX_KEY_BYTES, Key
 from earmark.schemas.errors import InputError, StoreError
-from earmark.storage.store import locate
+from earmark.storage.locations import locate
 
 KeySource: TypeAlias = Key | bytes | str | os.PathLike[str]
 

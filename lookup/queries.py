@@ -13,7 +13,8 @@ from earmark.hashing.audio.file_kinds import is_skipped
 from earmark.hashing.audio.reader import AudioSource
 from earmark.hashing.document import HEAD_BYTES, MAX_DOCUMENT_BYTES, is_document
 from earmark.schemas.errors import AudioError, NotFoundError
-from earmark.storage.store import locate, name_to_text, open_store
+from earmark.storage.locations import locate, open_store
+from earmark.storage.names import name_to_text
 
 STANDARD_INPUT = "-"
 _URL_SCHEMES = ("gs://", "s3://", "file://")

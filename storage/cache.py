@@ -19,7 +19,8 @@ from pathlib import Path
 from earmark.schemas.errors import DamagedCatalogError, StoreError, UsageError
 from earmark.storage.atomic_file import atomic_file
 from earmark.storage.checksums import cache_folder, has_checksum
-from earmark.storage.store import Store, name_to_text
+from earmark.storage.names import name_to_text
+from earmark.storage.store import Store
 
 _DEFAULT_LIMIT_GB = 20
 _UNUSED_AFTER_SECONDS = 30 * 24 * 3600

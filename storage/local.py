@@ -15,7 +15,8 @@ from typing import Any, BinaryIO
 
 from earmark.schemas.errors import AlreadyExistsError, NotFoundError, StoreError, UsageError
 from earmark.storage.atomic_file import PARTIAL_PREFIX, atomic_file, sweep_abandoned
-from earmark.storage.store import ObjectInfo, from_system, name_to_text, to_system
+from earmark.storage.names import from_system, name_to_text, to_system
+from earmark.storage.store import ObjectInfo
 
 _ABSENT = {errno.ENOENT, errno.ENOTDIR, errno.ELOOP}
 _BUFFER_BYTES = 1 << 18

@@ -16,31 +16,31 @@ from earmark.schemas.snapshot import SchemeIndex
 from earmark.schemas.tables import DELETIONS
 from earmark.storage.store import Store
 
-Keys: TypeAlias = NDArray[np.int64]
-NO_KEYS: Keys = np.empty(0, np.int64)
+TrackKeys: TypeAlias = NDArray[np.int64]
+NO_TRACK_KEYS: TrackKeys = np.empty(0, np.int64)
 
 
-def keys_of(table: pa.Table) -> Keys:
+def track_keys_of(table: pa.Table) -> TrackKeys:
     # Arrow's own `to_numpy` imports pandas where that is installed, which a cold lookup would feel.
-    return np.concatenate([NO_KEYS, *map(np.from_dlpack, table["key"].chunks)])
+    return np.concatenate([NO_TRACK_KEYS, *map(np.from_dlpack, table["key"].chunks)])
 
 
-def read_deletions(store: Store, index: SchemeIndex) -> Keys:
+def read_deletions(store: Store, index: SchemeIndex) -> TrackKeys:
     if index.deletions is None:
-        return NO_KEYS
-    return keys_of(from_parquet(read_checked(store, index.deletions)))
+        return NO_TRACK_KEYS
+    return track_keys_of(from_parquet(read_checked(store, index.deletions)))
 
 
 def with_deletions(
     writer: FileWriter,
     index: SchemeIndex,
-    ended: Iterable[Mapping[str, Keys]],
-    purged: Iterable[Keys] = (),
+    ended: Iterable[Mapping[str, TrackKeys]],
+    purged: Iterable[TrackKeys] = (),
 ) -> SchemeIndex:
     """Adds the keys of tracks that ended, and takes out those that no segment holds any more."""
     name = index.identity.name
-    added = np.concatenate([NO_KEYS, *(keys.get(name, NO_KEYS) for keys in ended)])
-    dropped = np.concatenate([NO_KEYS, *purged])
+    added = np.concatenate([NO_TRACK_KEYS, *(keys.get(name, NO_TRACK_KEYS) for keys in ended)])
+    dropped = np.concatenate([NO_TRACK_KEYS, *purged])
     if not len(added) and not len(dropped):
         return index
     keys = np.setdiff1d(np.concatenate([read_deletions(writer.store, index), added]), dropped)

@@ -14,7 +14,8 @@ from earmark.schemas.errors import DamagedCatalogError, NotFoundError, StoreErro
 from earmark.schemas.snapshot import FileRef
 from earmark.storage.cache import local_copy
 from earmark.storage.checksums import has_checksum, sha256_of
-from earmark.storage.store import Store, name_to_text
+from earmark.storage.names import name_to_text
+from earmark.storage.store import Store
 
 DATA_FOLDERS = ("tracks", "rejects", "removals", "fingerprints", "shards", "deletions")
 WORK_FOLDER = "work"

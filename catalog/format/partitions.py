@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from earmark.catalog.format.deletions import Keys, keys_of
+from earmark.catalog.format.deletions import TrackKeys, track_keys_of
 from earmark.catalog.format.files import FileWriter
 from earmark.catalog.format.parquet import read_table, table_of, write_table
-from earmark.catalog.format.track_keys import PLACE_BITS, KeyRange, place_of
+from earmark.catalog.format.track_keys import PLACE_BITS, TrackKeyRange, place_of
 from earmark.schemas.errors import CatalogError
 from earmark.schemas.snapshot import Partition, Snapshot, TableRef
 from earmark.schemas.tables import REJECTS, REMOVALS, TRACKS, TrackRow
@@ -34,7 +34,7 @@ def partition_bits_for(base: Snapshot, new_rows: int) -> int:
     return min(max(base.partition_bits, max(needed - 1, 0).bit_length()), PLACE_BITS)
 
 
-def read_range(store: Store, snapshot: Snapshot, keys: KeyRange) -> PartitionTables:
+def read_range(store: Store, snapshot: Snapshot, keys: TrackKeyRange) -> PartitionTables:
     """The rows of one partition, or of a part of one."""
     (number,) = keys.overlapping(snapshot.partition_bits)
     partition = snapshot.partitions[number]
@@ -46,7 +46,7 @@ def read_range(store: Store, snapshot: Snapshot, keys: KeyRange) -> PartitionTab
     return PartitionTables(within(tracks, keys), within(rejects, keys), within(removals, keys))
 
 
-def within(table: pa.Table, keys: KeyRange) -> pa.Table:
+def within(table: pa.Table, keys: TrackKeyRange) -> pa.Table:
     if "key" in table.column_names:
         column = table["key"]
     else:
@@ -61,13 +61,14 @@ def split_by_id(table: pa.Table, ids: Collection[str]) -> tuple[pa.Table, pa.Tab
     return table.filter(chosen), table.filter(pc.invert(chosen))
 
 
-def keys_by_scheme(tracks: pa.Table) -> dict[str, Keys]:
+def track_keys_by_scheme(tracks: pa.Table) -> dict[str, TrackKeys]:
     """Under each scheme, the keys of the tracks that have a fingerprint in it."""
     schemes = tracks["schemes"].combine_chunks()
     names = pc.list_flatten(schemes)
     owners = tracks.select(["key"]).take(pc.list_parent_indices(schemes))
     return {
-        name: keys_of(owners.filter(pc.equal(names, name))) for name in pc.unique(names).to_pylist()
+        name: track_keys_of(owners.filter(pc.equal(names, name)))
+        for name in pc.unique(names).to_pylist()
     }
 
 
@@ -92,7 +93,7 @@ def with_tracks(writer: FileWriter, base: Snapshot, rows: Sequence[TrackRow]) ->
     added, bits = table_of(rows, TRACKS), partition_bits_for(base, len(rows))
     partitions = []
     for number in range(1 << bits):
-        keys = KeyRange(bits, number)
+        keys = TrackKeyRange(bits, number)
         old = read_range(writer.store, base, keys)
         tracks = pa.concat_tables([old.tracks, within(added, keys)])
         partitions.append(write_partition(writer, replace(old, tracks=tracks)))

@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass
 
-from earmark.storage.store import name_to_text
+from earmark.storage.names import name_to_text
 
 KEY_BITS = 63
 PLACE_BITS = 20
@@ -32,20 +32,20 @@ def place_of(track_id: str) -> int:
     return _digest(track_id, PLACE_BITS) << _VERSION_BITS
 
 
-def new_key(track_id: str, uri: str, version: str, base: int) -> int:
+def new_track_key(track_id: str, uri: str, version: str, base: int) -> int:
     """`base` is the writer's snapshot, so a track that returns never takes a deleted key."""
     return place_of(track_id) | _digest(f"{base}\0{track_id}\0{uri}\0{version}", _VERSION_BITS)
 
 
 @dataclass(frozen=True, order=True)
-class KeyRange:
+class TrackKeyRange:
     """The keys whose top `bits` bits are `number`."""
 
     bits: int
     number: int
 
     @classmethod
-    def holding(cls, key: int, bits: int) -> KeyRange:
+    def holding(cls, key: int, bits: int) -> TrackKeyRange:
         return cls(bits, key >> KEY_BITS - bits)
 
     @property

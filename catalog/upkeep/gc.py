@@ -1,4 +1,4 @@
-"""Going back to an earlier snapshot, and deleting the files that no snapshot needs."""
+"""Deleting old snapshots, and the files that no snapshot needs."""
 
 from __future__ import annotations
 
@@ -6,64 +6,20 @@ import os
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 
-from earmark.catalog.commit import Transaction, rebasing
-from earmark.catalog.format.files import DATA_FOLDERS, WORK_FOLDER, damaged, run_of
+from earmark.catalog.format.files import DATA_FOLDERS, WORK_FOLDER, run_of
 from earmark.catalog.leases import hold_lease, lease_name, list_leases
-from earmark.catalog.snapshots import latest_number, load_snapshot, snapshot_name, snapshot_numbers
-from earmark.catalog.upkeep.takedowns import removed_ids
-from earmark.schemas.errors import CatalogError, DamagedCatalogError, NotFoundError, UsageError
-from earmark.schemas.reports import GcReport, RollbackReport
-from earmark.schemas.snapshot import FileRef, Snapshot
-from earmark.storage.store import ObjectInfo, Store, name_to_text, open_store
+from earmark.catalog.snapshots import load_snapshot, snapshot_name, snapshot_numbers
+from earmark.schemas.errors import DamagedCatalogError, UsageError
+from earmark.schemas.reports import GcReport
+from earmark.schemas.snapshot import FileRef
+from earmark.storage.locations import open_store
+from earmark.storage.store import ObjectInfo, Store
 
 KEPT_SNAPSHOTS = 7
 _WORK_KEPT_SECONDS = 7 * 24 * 3600
 _THREADS = 16
-
-
-def rollback(catalog: str | os.PathLike[str], snapshot: int | None = None) -> RollbackReport:
-    """Commit a copy of an earlier snapshot, by default of the one before the latest."""
-    store = open_store(catalog)
-    where = name_to_text(store.url)
-    latest = _latest_even_if_damaged(store)
-    if snapshot is None and latest.number == 1:
-        raise CatalogError(f"{where}: there is no snapshot before the first")
-    target = load_snapshot(store, latest.number - 1 if snapshot is None else snapshot)
-
-    def attempt(change: Transaction) -> RollbackReport:
-        undone: set[str] = set()
-        with suppress(DamagedCatalogError):  # damage may be the reason for going back
-            undone = removed_ids(store, change.base) - removed_ids(store, target)
-        landed = change.commit(target, {"rolled_back_to": target.number})
-        tracks = landed.rows("tracks")
-        return RollbackReport(landed.number, target.number, tracks, tuple(sorted(undone)))
-
-    with hold_lease(store, "rollback", target.number) as run:
-        # Each of the two takes its lease before it looks for the other's, so one always sees.
-        if any(lease.alive and lease.operation == "gc" for lease in list_leases(store)):
-            raise CatalogError(f"{where}: gc is running; roll back when it has finished")
-        with ThreadPoolExecutor(_THREADS) as pool:
-            list(pool.map(lambda file: _require(store, file), target.files()))
-        return rebasing(
-            Transaction(store, run, "rollback", _latest_even_if_damaged(store)), attempt
-        )
-
-
-def _latest_even_if_damaged(store: Store) -> Snapshot:
-    try:
-        return load_snapshot(store)
-    except DamagedCatalogError:
-        return Snapshot(number=latest_number(store))
-
-
-def _require(store: Store, file: FileRef) -> None:
-    try:
-        if store.stat(file.name).size != file.size:
-            raise damaged(store, file, "fails its checksum")
-    except NotFoundError:
-        raise damaged(store, file, "is missing") from None
 
 
 def gc(

@@ -12,7 +12,7 @@ from earmark.schemas.errors import DamagedCatalogError
 from earmark.schemas.reports import Reject, SchemeStatus, SnapshotStatus, Status
 from earmark.schemas.snapshot import SchemeIndex
 from earmark.schemas.tables import REJECTS, TRACKS
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 
 
 def status(catalog: str | os.PathLike[str]) -> Status:

@@ -16,18 +16,19 @@ from earmark.catalog.format.files import FileWriter
 from earmark.catalog.format.parquet import read_table, table_of
 from earmark.catalog.format.partitions import (
     PartitionTables,
-    keys_by_scheme,
     read_range,
     split_by_id,
+    track_keys_by_scheme,
     write_partition,
 )
-from earmark.catalog.format.track_keys import KeyRange, as_track_id, place_of
+from earmark.catalog.format.track_keys import TrackKeyRange, as_track_id, place_of
 from earmark.catalog.snapshots import load_snapshot
 from earmark.schemas.errors import CatalogError, UsageError
 from earmark.schemas.reports import RemovalReport
 from earmark.schemas.snapshot import Snapshot
 from earmark.schemas.tables import REMOVALS
-from earmark.storage.store import Store, name_to_text
+from earmark.storage.names import name_to_text
+from earmark.storage.store import Store
 
 _IDS_SHOWN = 5
 
@@ -87,7 +88,7 @@ def _take_down(writer: FileWriter, state: Snapshot, wanted: Collection[str]) -> 
         unknown |= new - _ids(gone) - _ids(cleared)
         if new:
             done |= new
-            ended.append(keys_by_scheme(gone))
+            ended.append(track_keys_by_scheme(gone))
             added = table_of([(track, now) for track in new], REMOVALS)
             removals = pa.concat_tables([tables.removals, added])
             partitions[number] = write_partition(writer, PartitionTables(tracks, rejects, removals))
@@ -112,7 +113,7 @@ def _by_partition(
 ) -> Iterator[tuple[int, set[str], PartitionTables]]:
     groups = defaultdict(set)
     for track in ids:
-        groups[KeyRange.holding(place_of(track), state.partition_bits)].add(track)
+        groups[TrackKeyRange.holding(place_of(track), state.partition_bits)].add(track)
     for keys, group in groups.items():
         yield keys.number, group, read_range(store, state, keys)
 

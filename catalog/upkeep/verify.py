@@ -8,20 +8,21 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from earmark.catalog.format.deletions import NO_KEYS, Keys, keys_of, read_deletions
+from earmark.catalog.format.deletions import NO_TRACK_KEYS, TrackKeys, read_deletions, track_keys_of
 from earmark.catalog.format.files import damaged, fetch_checked, read_checked, scratch_folder
 from earmark.catalog.format.lsh import LshTables
-from earmark.catalog.format.partitions import keys_by_scheme, read_range
+from earmark.catalog.format.partitions import read_range, track_keys_by_scheme
 from earmark.catalog.format.segments import StoredFingerprint, fingerprints_in
 from earmark.catalog.format.shard import Shard, open_shard
-from earmark.catalog.format.track_keys import PLACE_BITS, KeyRange, place_of
+from earmark.catalog.format.track_keys import PLACE_BITS, TrackKeyRange, place_of
 from earmark.catalog.snapshots import load_snapshot
 from earmark.schemas.errors import DamagedCatalogError
 from earmark.schemas.fingerprint import Fingerprint, IndexEntries, SchemeIdentity
 from earmark.schemas.reports import VerifyReport
 from earmark.schemas.snapshot import SchemeIndex, Segment, Snapshot
 from earmark.storage.checksums import forget
-from earmark.storage.store import Store, open_store
+from earmark.storage.locations import open_store
+from earmark.storage.store import Store
 
 Indexer = Callable[[Fingerprint], IndexEntries]
 _PROBES_A_TRACK = 4
@@ -42,7 +43,7 @@ def verify_snapshot(
     problems: list[str] = []
     live = _check_partitions(store, state, problems)
     for index in state.schemes:
-        known, held = len(problems), [NO_KEYS]
+        known, held = len(problems), [NO_TRACK_KEYS]
         for segment in index.segments:
             with _noting(problems, "`earmark reindex` rebuilds shards from the fingerprints"):
                 held.append(_check_segment(store, index, segment, indexer_of, problems))
@@ -64,7 +65,9 @@ def _noting(problems: list[str], remedy: str = "") -> Iterator[None]:
         problems.append(f"{error}; {remedy}" if remedy else str(error))
 
 
-def _check_partitions(store: Store, state: Snapshot, problems: list[str]) -> dict[str, Keys] | None:
+def _check_partitions(
+    store: Store, state: Snapshot, problems: list[str]
+) -> dict[str, TrackKeys] | None:
     """The tracks' keys under each scheme, or None if some table is damaged."""
     parts = []
     for number, partition in enumerate(state.partitions):
@@ -74,11 +77,11 @@ def _check_partitions(store: Store, state: Snapshot, problems: list[str]) -> dic
                 read_checked(store, file)
         if len(problems) > known or not partition.tracks:
             continue
-        keys = KeyRange(state.partition_bits, number)
+        keys = TrackKeyRange(state.partition_bits, number)
         tables = read_range(store, state, keys)
-        ids, found = tables.tracks["id"].to_pylist(), keys_of(tables.tracks)
+        ids, found = tables.tracks["id"].to_pylist(), track_keys_of(tables.tracks)
         placed = all(
-            key in keys and key in KeyRange.holding(place_of(track), PLACE_BITS)
+            key in keys and key in TrackKeyRange.holding(place_of(track), PLACE_BITS)
             for track, key in zip(ids, found.tolist(), strict=True)
         )
         faults = {
@@ -88,11 +91,13 @@ def _check_partitions(store: Store, state: Snapshot, problems: list[str]) -> dic
             "the snapshot miscounts its rows": len(ids) != partition.tracks.rows,
         }
         problems += [str(damaged(store, partition.tracks, f)) for f in faults if faults[f]]
-        parts.append(keys_by_scheme(tables.tracks))
+        parts.append(track_keys_by_scheme(tables.tracks))
     if problems:
         return None
     names = {name for part in parts for name in part}
-    return {name: np.concatenate([part.get(name, NO_KEYS) for part in parts]) for name in names}
+    return {
+        name: np.concatenate([part.get(name, NO_TRACK_KEYS) for part in parts]) for name in names
+    }
 
 
 def _check_segment(
@@ -101,7 +106,7 @@ def _check_segment(
     segment: Segment,
     indexer_of: Callable[[SchemeIdentity], Indexer],
     problems: list[str],
-) -> Keys:
+) -> TrackKeys:
     with scratch_folder() as scratch:
         parquet = None
         for file in segment.files():
@@ -151,9 +156,11 @@ def _is_indexed(shard: Shard, first_frame: int, first_entry: int, entries: Index
     )
 
 
-def _check_keys(index: SchemeIndex, held: Keys, deleted: Keys, live: dict[str, Keys]) -> None:
+def _check_keys(
+    index: SchemeIndex, held: TrackKeys, deleted: TrackKeys, live: dict[str, TrackKeys]
+) -> None:
     name = index.identity.name
-    expected = np.concatenate([live.get(name, NO_KEYS), deleted])
+    expected = np.concatenate([live.get(name, NO_TRACK_KEYS), deleted])
     if not np.array_equal(np.sort(held), np.sort(expected)):
         lost, stray = np.setdiff1d(expected, held), np.setdiff1d(held, expected)
         raise DamagedCatalogError(

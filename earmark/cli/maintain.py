@@ -84,9 +84,9 @@ def rollback(
     json: JsonOption = False,
 ) -> None:
     """Go back to an earlier snapshot, by committing a copy of it."""
-    from earmark.catalog.upkeep import gc as maintenance
+    from earmark.catalog.upkeep.rollback import rollback as run
 
-    report = maintenance.rollback(catalog, snapshot)
+    report = run(catalog, snapshot)
     for track in report.takedowns_undone:
         print_error(f"{track}: its takedown is undone", "warning")
     text = f"Snapshot {report.snapshot}: as {report.rolled_back_to}, with {report.tracks:,} tracks."
@@ -102,9 +102,9 @@ def gc(
     """Delete old snapshots, and the files that no kept snapshot or running job needs."""
     from rich.filesize import decimal
 
-    from earmark.catalog.upkeep import gc as maintenance
+    from earmark.catalog.upkeep.gc import gc as run
 
-    report = maintenance.gc(catalog, keep=keep, dry_run=dry_run)
+    report = run(catalog, keep=keep, dry_run=dry_run)
     text = (
         f"{'Would delete' if dry_run else 'Deleted'} {report.snapshots_deleted:,} snapshots and "
         f"{report.files_deleted:,} files ({decimal(report.bytes_deleted)}); "

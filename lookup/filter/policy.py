@@ -23,7 +23,7 @@ from pydantic import (
 
 from earmark.schemas.errors import InputError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
-from earmark.storage.store import name_to_text
+from earmark.storage.names import name_to_text
 
 _MAX_FILE_BYTES = 64 << 20
 _MARKED_ENCODINGS = {

@@ -14,7 +14,7 @@ from earmark.lookup.service.metrics import Metrics
 from earmark.lookup.service.process import WorkerDiedError, WorkerProcess
 from earmark.lookup.service.refusal import Refusal
 from earmark.schemas.errors import EarmarkError
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 
 log = logging.getLogger("earmark.service")
 

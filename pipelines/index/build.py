@@ -10,20 +10,25 @@ import numpy as np
 import pyarrow as pa
 
 from earmark.catalog.commit import Transaction
-from earmark.catalog.format.deletions import NO_KEYS, Keys, read_deletions, with_deletions
+from earmark.catalog.format.deletions import (
+    NO_TRACK_KEYS,
+    TrackKeys,
+    read_deletions,
+    with_deletions,
+)
 from earmark.catalog.format.files import FileWriter
 from earmark.catalog.format.parquet import rows_of, table_of
 from earmark.catalog.format.partitions import (
     PartitionTables,
-    keys_by_scheme,
     read_range,
     split_by_id,
+    track_keys_by_scheme,
     within,
     write_partition,
 )
 from earmark.catalog.format.segments import StoredFingerprint, read_fingerprints, write_segments
 from earmark.catalog.format.shard import shard_capacity
-from earmark.catalog.format.track_keys import KeyRange
+from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.hashing.schemes.registry import restore_scheme
 from earmark.isolation.pool import CrashError
 from earmark.pipelines.index.staging import Action, read_changes, read_staged_fingerprints
@@ -50,7 +55,7 @@ class SegmentJob:
 
 @dataclass(frozen=True)
 class PartitionJob:
-    keys: KeyRange
+    keys: TrackKeyRange
     staged: tuple[FileRef, ...]
 
 
@@ -59,14 +64,14 @@ class BuiltSegments:
     scheme: str
     replaced: tuple[Segment, ...]
     segments: tuple[Segment, ...]
-    purged: Keys
+    purged: TrackKeys
 
 
 @dataclass(frozen=True, eq=False)
 class BuiltPartition:
-    keys: KeyRange
+    keys: TrackKeyRange
     partition: Partition
-    ended: dict[str, Keys]
+    ended: dict[str, TrackKeys]
 
 
 def weight_of(job: object) -> float:
@@ -118,7 +123,7 @@ def build_segments(writer: FileWriter, index: SchemeIndex, job: SegmentJob) -> B
         yield from read_staged_fingerprints(writer.store, job.staged, job.scheme)
 
     if job.only_to_purge and not any(row.key in deleted for row in stored()):
-        return BuiltSegments(name, (), (), NO_KEYS)
+        return BuiltSegments(name, (), (), NO_TRACK_KEYS)
     segments = write_segments(writer, job.scheme, indexer_of(job.scheme), live())
     return BuiltSegments(name, job.segments, tuple(segments), np.array(purged, np.int64))
 
@@ -127,8 +132,10 @@ def _build_partition(change: Transaction, job: PartitionJob, worker: Worker) -> 
     old = read_range(change.store, change.base, job.keys)
     parts = worker.map(lambda file: within(read_changes(change.store, file), job.keys), job.staged)
     new = _apply(old, pa.concat_tables(parts).sort_by("action")) if parts else old
-    before, after = keys_by_scheme(old.tracks), keys_by_scheme(new.tracks)
-    ended = {name: np.setdiff1d(keys, after.get(name, NO_KEYS)) for name, keys in before.items()}
+    before, after = track_keys_by_scheme(old.tracks), track_keys_by_scheme(new.tracks)
+    ended = {
+        name: np.setdiff1d(keys, after.get(name, NO_TRACK_KEYS)) for name, keys in before.items()
+    }
     return BuiltPartition(job.keys, write_partition(change.files, new), ended)
 
 
@@ -157,7 +164,7 @@ def assemble(
     bits = max((keys.bits for keys in rebuilt), default=change.base.partition_bits)
     partitions = tuple(
         part.partition
-        if (part := rebuilt.get(KeyRange(bits, number)))
+        if (part := rebuilt.get(TrackKeyRange(bits, number)))
         else change.base.partitions[number]
         for number in range(1 << bits)
     )

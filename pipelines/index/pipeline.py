@@ -16,7 +16,7 @@ from earmark.pipelines.runtime.steps import Gather, Spread, Start
 from earmark.pipelines.runtime.worker import Job, Progress, Worker
 from earmark.schemas.reports import IndexReport
 from earmark.schemas.snapshot import SchemeIndex, Snapshot
-from earmark.storage.store import name_to_text
+from earmark.storage.names import name_to_text
 
 _Planner = Callable[[SchemeIndex], list[SegmentJob]]
 

@@ -20,7 +20,7 @@ import pyarrow as pa
 from earmark.catalog.format.files import WORK_FOLDER, FileWriter, read_checked, run_of
 from earmark.catalog.format.parquet import from_parquet, rows_of, table_of, to_parquet
 from earmark.catalog.format.segments import StoredFingerprint, decode, encode
-from earmark.catalog.format.track_keys import KeyRange
+from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.schemas.errors import NotFoundError
 from earmark.schemas.fingerprint import Fingerprint, SchemeIdentity
 from earmark.schemas.snapshot import FileRef
@@ -55,7 +55,7 @@ class Change(NamedTuple):
 @dataclass(frozen=True)
 class Staged:
     file: FileRef
-    keys: KeyRange
+    keys: TrackKeyRange
     frames: dict[str, int] = field(default_factory=dict)
     """For each scheme that the file has fingerprints of."""
 
@@ -67,7 +67,9 @@ def work_prefix(source: str, schemes: Iterable[SchemeIdentity]) -> str:
     return f"{WORK_FOLDER}/{digest.hexdigest()[:16]}/"
 
 
-def stage(writer: FileWriter, prefix: str, keys: KeyRange, changes: Sequence[Change]) -> Staged:
+def stage(
+    writer: FileWriter, prefix: str, keys: TrackKeyRange, changes: Sequence[Change]
+) -> Staged:
     table = table_of([(*c.track, int(c.action), c.reason) for c in changes], _CHANGES)
     frames = {}
     for scheme in sorted({name for change in changes for name in change.fingerprints}):
@@ -104,7 +106,7 @@ def read_staged_fingerprints(
                         yield StoredFingerprint(key.as_py(), name.as_py(), fingerprint)
 
 
-def leftovers(store: Store, prefix: str, keys: KeyRange | None = None) -> Iterator[str]:
+def leftovers(store: Store, prefix: str, keys: TrackKeyRange | None = None) -> Iterator[str]:
     """The names of the staged files of any run that may hold changes in this range."""
     start = f"{keys.first:016x}"[0] if keys else ""
     try:

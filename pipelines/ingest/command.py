@@ -35,7 +35,8 @@ from earmark.pipelines.sources.source import STALL_SECONDS, Source, absolute_url
 from earmark.schemas.errors import UsageError
 from earmark.schemas.fingerprint import SchemeIdentity
 from earmark.schemas.reports import IngestReport
-from earmark.storage.store import name_to_text, open_store
+from earmark.storage.locations import open_store
+from earmark.storage.names import name_to_text
 
 __all__ = ["IngestReport", "ingest", "ingest_pipeline"]
 

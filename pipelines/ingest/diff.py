@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 from earmark.catalog.format.parquet import rows_of
 from earmark.catalog.format.partitions import read_range
-from earmark.catalog.format.track_keys import KEY_BITS, KeyRange, new_key, place_of
+from earmark.catalog.format.track_keys import KEY_BITS, TrackKeyRange, new_track_key, place_of
 from earmark.pipelines.index.staging import Action, Change, leftovers, read_results
 from earmark.pipelines.ingest.plan import Batch, IngestPlan, Read, Tally
 from earmark.pipelines.runtime.worker import Packed, Worker
@@ -34,7 +34,7 @@ def route(listed: Listed, slice_bits: int) -> Iterator[tuple[int, Listed]]:
 def diff(
     plan: IngestPlan, number: int, chunks: Iterable[Listed], worker: Worker
 ) -> Iterator[Batch]:
-    keys = KeyRange(plan.slice_bits, number)
+    keys = TrackKeyRange(plan.slice_bits, number)
     comparison = _Comparison(plan, keys)
     # A listing that a runner repeats in part, while the source changes, may name an object twice.
     by_id: dict[str, SourceObject] = {}
@@ -61,7 +61,7 @@ def diff(
 
 
 class _Comparison:
-    def __init__(self, plan: IngestPlan, keys: KeyRange) -> None:
+    def __init__(self, plan: IngestPlan, keys: TrackKeyRange) -> None:
         self._plan = plan
         self._source = plan.options.source_name
         self._schemes = tuple(scheme.name for scheme in plan.schemes)
@@ -142,7 +142,7 @@ class _Comparison:
         return same and not self._plan.options.retry_rejected
 
     def _row(self, item: SourceObject) -> TrackRow:
-        key = new_key(item.id, item.uri, item.version, self._plan.change.base.number)
+        key = new_track_key(item.id, item.uri, item.version, self._plan.change.base.number)
         metadata = item.metadata or ()
         return TrackRow(key, item.id, self._source, item.uri, item.size, item.version, metadata)
 
@@ -180,7 +180,7 @@ def _clash(track: TrackRow) -> str:
 
 
 def _with_leftovers(
-    plan: IngestPlan, keys: KeyRange, reads: list[Read], worker: Worker
+    plan: IngestPlan, keys: TrackKeyRange, reads: list[Read], worker: Worker
 ) -> list[Read]:
     def contents(staged: str) -> dict[tuple[str, str, str], str]:
         results = read_results(plan.change.store, staged)

@@ -14,7 +14,7 @@ from earmark.pipelines.runtime.worker import Worker
 from earmark.pipelines.sources.source import SourceObject, cost_of, is_unreadable, read_isolated
 from earmark.schemas.errors import AudioError, NotFoundError, StoreError
 from earmark.schemas.tables import TrackRow
-from earmark.storage.store import name_to_text
+from earmark.storage.names import name_to_text
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from earmark.catalog.commit import Transaction
-from earmark.catalog.format.track_keys import KeyRange
+from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.hashing.audio.reader import Limits
 from earmark.pipelines.index.staging import Change, work_prefix
 from earmark.pipelines.runtime.worker import Packed
@@ -88,7 +88,7 @@ class Read(NamedTuple):
 class Batch:
     """The work that ends in one staged file."""
 
-    keys: KeyRange
+    keys: TrackKeyRange
     reads: Packed[Read]
     changes: Packed[Change]
     largest: int = 0

@@ -11,7 +11,7 @@ from typing import Any
 from earmark.catalog.commit import ConflictError
 from earmark.catalog.format.files import run_of
 from earmark.catalog.format.partitions import partition_bits_for
-from earmark.catalog.format.track_keys import KeyRange
+from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.catalog.leases import list_leases
 from earmark.catalog.upkeep.takedowns import commit_over_takedowns
 from earmark.pipelines.index.build import PartitionJob, assemble
@@ -23,7 +23,7 @@ from earmark.pipelines.runtime.worker import Worker
 from earmark.schemas.errors import CatalogError, StoreError
 from earmark.schemas.reports import IngestReport
 from earmark.schemas.snapshot import SchemeIndex, Snapshot
-from earmark.storage.store import name_to_text
+from earmark.storage.names import name_to_text
 
 _SUMMARY = ("added", "changed", "removed", "backfilled", "rejected")
 _MANY_DENIED = 10
@@ -45,7 +45,7 @@ def plan_builds(plan: IngestPlan, batches: Sequence[Hashed], worker: Worker) -> 
         for number in file.keys.overlapping(bits):
             touched[number].append(file.file)
     for number in sorted(touched) if bits == base.partition_bits else range(1 << bits):
-        yield PartitionJob(KeyRange(bits, number), tuple(touched.get(number, ())))
+        yield PartitionJob(TrackKeyRange(bits, number), tuple(touched.get(number, ())))
     for scheme in plan.schemes:
         yield from nightly_jobs(base.index(scheme.name) or SchemeIndex(scheme), staged)
 

@@ -20,7 +20,7 @@ from earmark.pipelines.sources.source import Source, SourceObject, cost_of
 from earmark.schemas.bulk import MATCH_STALL_SECONDS, MatchReport
 from earmark.schemas.errors import UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 
 _PART_BYTES = 256 << 20
 _PART_UPLOADS = 256

@@ -32,7 +32,8 @@ from earmark.schemas.errors import (
 )
 from earmark.schemas.match_table import MATCHES
 from earmark.schemas.results import Identification
-from earmark.storage.store import Store, name_to_text
+from earmark.storage.names import name_to_text
+from earmark.storage.store import Store
 
 MARKER = "_SUCCESS"
 _PART = re.compile(r"matches-[0-9a-f]{32}\.parquet")

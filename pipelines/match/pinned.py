@@ -21,7 +21,9 @@ from earmark.pipelines.sources.source import absolute_url
 from earmark.schemas.errors import CatalogError, StoreError
 from earmark.schemas.results import Identification
 from earmark.schemas.snapshot import SchemeIndex
-from earmark.storage.store import Store, name_to_text, open_store
+from earmark.storage.locations import open_store
+from earmark.storage.names import name_to_text
+from earmark.storage.store import Store
 
 
 @dataclass(frozen=True)

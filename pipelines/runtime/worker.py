@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from earmark.hashing.keys import Key
-from earmark.isolation.pool import CancelledError, HelperPool
+from earmark.isolation.pool import CancelledError, ProcessPool
 from earmark.storage.buckets.store import BLOCK_BYTES
 from earmark.storage.store import Store
 
@@ -69,7 +69,7 @@ class Worker:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.helpers = HelperPool(job.workers)
+        self.helpers = ProcessPool(job.workers)
         self.run = LOCAL_RUNS.get(job.id) or LocalRun(cancelled=job.local)
         self.run.workers.append(self)
         threads = min(_IO_THREADS_A_HELPER * job.workers, max(_MAX_IO_THREADS, 2 * job.workers))

@@ -20,7 +20,9 @@ from earmark.pipelines.sources.manifest import read_manifest
 from earmark.pipelines.sources.source import Source, SourceObject, is_denied
 from earmark.schemas.errors import NotFoundError, StoreError
 from earmark.schemas.tables import Pairs
-from earmark.storage.store import ObjectInfo, Store, locate, name_to_text, open_store, text_to_name
+from earmark.storage.locations import locate, open_store
+from earmark.storage.names import name_to_text, text_to_name
+from earmark.storage.store import ObjectInfo, Store
 
 _CHUNK_OBJECTS = 8192
 _FEW_FOLDERS = 32

@@ -17,7 +17,8 @@ import pyarrow.compute as pc
 
 from earmark.pipelines.sources.manifest_formats import Row, csv_rows, json_rows, parquet_rows
 from earmark.schemas.errors import InputError, UsageError
-from earmark.storage.store import locate, name_to_text, text_to_name
+from earmark.storage.locations import locate
+from earmark.storage.names import name_to_text, text_to_name
 
 MANIFEST_SCHEMA = pa.schema(
     [("id", pa.string()), ("uri", pa.string()), ("metadata", pa.map_(pa.string(), pa.string()))]

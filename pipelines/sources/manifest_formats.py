@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from earmark.schemas.errors import InputError, UsageError
-from earmark.storage.store import name_to_text
+from earmark.storage.names import name_to_text
 
 Row = tuple[int, dict[str, str]]
 """A row's number as its editor shows it, and its cells that are not empty."""

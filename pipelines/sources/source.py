@@ -17,7 +17,9 @@ from earmark.pipelines.runtime.worker import Worker
 from earmark.pipelines.sources.manifest import is_manifest
 from earmark.schemas.errors import AudioError, NotFoundError, StoreError, UsageError
 from earmark.schemas.tables import Pairs
-from earmark.storage.store import Store, locate, name_to_text, open_store, text_to_name
+from earmark.storage.locations import locate, open_store
+from earmark.storage.names import name_to_text, text_to_name
+from earmark.storage.store import Store
 
 Result = TypeVar("Result")
 

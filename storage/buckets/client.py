@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import os
 import random
-import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from http import HTTPStatus
 from typing import BinaryIO, Protocol, TypeVar
 
-from earmark.schemas.errors import StoreError, UsageError
+from earmark.schemas.errors import UsageError
 from earmark.storage.store import ObjectInfo
 
 RETRIES = 10
@@ -61,44 +60,6 @@ class BucketClient(Protocol):
         """With a `writer`, only if the key is free, and the object records it."""
 
     def delete(self, bucket: str, key: str) -> None: ...
-
-
-_clients: dict[tuple[str | None, ...], BucketClient] = {}
-_clients_lock = threading.Lock()
-
-
-def client_for(scheme: str) -> BucketClient:
-    """This process's client, made on first use since the libraries are slow to import."""
-    key = (scheme, os.getenv("STORAGE_EMULATOR_HOST" if scheme == "gs" else "AWS_ENDPOINT_URL"))
-    with _clients_lock:
-        if key not in _clients:
-            _clients[key] = _connect(scheme)
-        return _clients[key]
-
-
-def _connect(scheme: str) -> BucketClient:
-    if scheme == "gs":
-        from earmark.storage.buckets.gcs import GcsClient
-
-        return GcsClient()
-    try:
-        from earmark.storage.buckets.s3 import S3Client
-    except ModuleNotFoundError as error:
-        raise StoreError(
-            f"s3:// needs {error.name}, which is missing: install Earmark's `s3` extra, "
-            "or run `pip install boto3`"
-        ) from None
-    return S3Client()
-
-
-def _forget_clients() -> None:
-    # A child that kept them would read its parent's answers from the shared connections.
-    global _clients_lock
-    _clients_lock = threading.Lock()
-    _clients.clear()
-
-
-os.register_at_fork(after_in_child=_forget_clients)
 
 
 def retried(attempt: Callable[[], _Result], progress: Callable[[], int] = lambda: 0) -> _Result:

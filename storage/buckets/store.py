@@ -15,10 +15,12 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from earmark.schemas.errors import AlreadyExistsError, NotFoundError, StoreError
-from earmark.storage.buckets.client import BucketClient, Page, RequestError, client_for, retried
+from earmark.storage.buckets.client import BucketClient, Page, RequestError, retried
+from earmark.storage.buckets.connections import client_for
 from earmark.storage.local import open_data, save
+from earmark.storage.names import name_to_text
 from earmark.storage.seekable import SeekableReader
-from earmark.storage.store import ObjectInfo, name_to_text
+from earmark.storage.store import ObjectInfo
 
 BLOCK_BYTES = 16 << 20
 # Two, since some containers are read at an index and at the audio by turns.

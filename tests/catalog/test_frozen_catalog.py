@@ -7,7 +7,7 @@ from pathlib import Path
 import duckdb
 import pytest
 
-from earmark.catalog.upkeep.gc import rollback
+from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.lookup.searcher import Catalog
 from earmark.pipelines.index.check import verify

@@ -11,16 +11,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from earmark.catalog.commit import ConflictError, transaction
-from earmark.catalog.format.track_keys import KeyRange, new_key, place_of
+from earmark.catalog.format.track_keys import TrackKeyRange, new_track_key, place_of
 from earmark.catalog.leases import hold_lease
 from earmark.catalog.reader import CatalogReader, CollectedError
-from earmark.catalog.upkeep.gc import gc, rollback
+from earmark.catalog.upkeep.gc import gc
+from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.status import history, status
 from earmark.catalog.upkeep.takedowns import remove, restore
 from earmark.lookup.searcher import Catalog
 from earmark.pipelines.index.check import verify
 from earmark.schemas.errors import CatalogError, DamagedCatalogError
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 from support.catalogs import add_simulated, files_of, searchable
 
 
@@ -154,7 +155,7 @@ def test_verify_finds_whole_files_that_disagree(catalog, rearrange, problem):
 
 @given(st.text(min_size=1), st.text(), st.integers(0, 20))
 def test_an_id_and_its_keys_lead_to_one_partition(track, version, bits):
-    keys = KeyRange.holding(place_of(track), bits)
-    key = new_key(track, "uri", version, 1)
+    keys = TrackKeyRange.holding(place_of(track), bits)
+    key = new_track_key(track, "uri", version, 1)
     assert keys.first <= key <= keys.last < 1 << 63
-    assert key != new_key(track, "uri", version, 2)
+    assert key != new_track_key(track, "uri", version, 2)

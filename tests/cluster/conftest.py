@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from earmark.storage.store import Store, open_store
+from earmark.storage.locations import open_store
+from earmark.storage.store import Store
 from support.cluster import Node, Relay
 from support.emulators import _fronted, gcs_emulator
 from support.encoding import encode

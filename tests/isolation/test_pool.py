@@ -7,7 +7,7 @@ import time
 import pytest
 
 from earmark.isolation.child import heartbeat
-from earmark.isolation.pool import CancelledError, CrashError, HelperPool, LentFile
+from earmark.isolation.pool import CancelledError, CrashError, LentFile, ProcessPool
 from earmark.schemas.errors import EarmarkError, StoreError
 
 CONTENT = bytes(range(251)) * 10_000
@@ -35,7 +35,7 @@ def loaded_modules():
 
 @pytest.fixture(scope="module")
 def pool():
-    yield (pool := HelperPool(1))
+    yield (pool := ProcessPool(1))
     pool.close()
 
 
@@ -82,7 +82,7 @@ def test_a_helper_that_hashes_imports_no_beam_arrow_or_cloud_client(pool):
 
 def test_a_helper_that_cannot_start_blames_no_call(monkeypatch):
     monkeypatch.setattr(sys, "path", [])
-    pool = HelperPool(1)
+    pool = ProcessPool(1)
     with pytest.raises(EarmarkError, match="as it started") as raised:
         pool.call(os.getpid)
     assert not isinstance(raised.value, CrashError)

@@ -72,7 +72,7 @@ def library(tmp_path_factory, warm_pool):
         "tone 2.wav": [tone],
     }
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(worker, "HelperPool", lambda size: warm_pool)
+        patch.setattr(worker, "ProcessPool", lambda size: warm_pool)
         catalog = ingested(tmp_path_factory.mktemp("library"), tracks)
         shutil.rmtree(catalog.with_name("source"))
         return catalog, duplicates(catalog)

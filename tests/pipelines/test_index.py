@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from earmark.catalog.format import shard
 from earmark.catalog.format.segments import read_fingerprints
-from earmark.catalog.format.track_keys import KeyRange
+from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.status import status
@@ -72,7 +72,7 @@ def test_compaction_fills_shards_and_erases_deleted_tracks(tmp_path, monkeypatch
 
 def after_night(index, batches):
     staged = [
-        Staged(FileRef(str(n), 0, ""), KeyRange(0, 0), {"bits": frames})
+        Staged(FileRef(str(n), 0, ""), TrackKeyRange(0, 0), {"bits": frames})
         for n, frames in enumerate(batches)
     ]
     jobs = nightly_jobs(index, staged)

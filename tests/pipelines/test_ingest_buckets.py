@@ -9,7 +9,7 @@ from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines.index.pipeline import compact
 from earmark.pipelines.ingest.command import ingest
 from earmark.schemas.errors import CommitUnknownError, StoreError
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 from support.catalogs import searchable
 from support.emulators import ALWAYS, gcs_emulator, s3_emulator
 from support.nights import NAMES, counts

@@ -18,7 +18,7 @@ from earmark.pipelines.match import pinned
 from earmark.pipelines.match.command import match
 from earmark.schemas.errors import EarmarkError, StoreError, UsageError
 from earmark.schemas.match_table import MATCHES
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 from support.catalogs import RATE, files_of, write_track
 from support.command import run_json
 from support.emulators import ALWAYS, gcs_emulator

@@ -1,6 +1,6 @@
 from earmark.pipelines.runtime.steps import _Step
 from earmark.pipelines.runtime.worker import Job
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 
 
 def test_a_step_that_is_run_again_deals_its_outputs_alike_and_evenly(tmp_path):

@@ -14,7 +14,7 @@ from earmark.schemas.errors import AlreadyExistsError, NotFoundError, StoreError
 from earmark.storage.buckets import client as bucket_client
 from earmark.storage.buckets import store as bucket_store
 from earmark.storage.buckets.gcs import GcsClient
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 from support.emulators import ALWAYS, gcs_emulator, s3_emulator
 
 DATA = random.Random(0).randbytes(400_000)
@@ -228,7 +228,7 @@ def test_s3_without_boto3_says_what_to_install():
 import sys
 sys.modules["boto3"] = None
 from earmark.storage.buckets.gcs import GcsClient
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 from earmark.schemas.errors import StoreError
 try:
     open_store("s3://bucket").read("x")

@@ -8,7 +8,7 @@ import pytest
 
 from earmark.schemas.errors import DamagedCatalogError, NotFoundError, StoreError, UsageError
 from earmark.storage.cache import local_copy
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 from support.emulators import gcs_emulator
 
 DATA = b"shard" * 200

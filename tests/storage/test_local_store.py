@@ -15,7 +15,7 @@ import pytest
 from earmark.schemas.errors import AlreadyExistsError, NotFoundError, StoreError, UsageError
 from earmark.storage import atomic_file
 from earmark.storage.local import LocalStore
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 
 FORK = multiprocessing.get_context("fork")
 
@@ -52,7 +52,8 @@ def test_names_do_not_depend_on_the_locale(store, root):
     store.write("Björk/戦.mp3", b"1")
     script = r"""
 import sys
-from earmark.storage.store import locate, open_store
+from earmark.storage.locations import locate
+from earmark.storage.locations import open_store
 assert sys.getfilesystemencoding() == "ascii"
 [info] = open_store(sys.argv[1]).list("Bj\xf6")
 holder, name = locate(f"{sys.argv[1]}/{info.name}")

@@ -17,7 +17,9 @@ from hypothesis import strategies as st
 
 from earmark.schemas.errors import AlreadyExistsError, NotFoundError, StoreError, UsageError
 from earmark.storage.buckets import store as bucket_store
-from earmark.storage.store import ObjectInfo, locate, name_to_text, open_store, text_to_name
+from earmark.storage.locations import locate, open_store
+from earmark.storage.names import name_to_text, text_to_name
+from earmark.storage.store import ObjectInfo
 from support.emulators import gcs_emulator, s3_emulator
 
 ODD_NAMES = [
@@ -192,7 +194,7 @@ def test_no_cloud_library_is_imported_until_a_request_is_made():
     script = """
 import sys
 import earmark.storage.cache
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 open_store("gs://bucket/a"), open_store("s3://bucket/a")
 print([name for name in sys.modules if name.startswith(("google.", "boto", "requests"))])
 """

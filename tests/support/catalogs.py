@@ -8,7 +8,7 @@ from earmark.catalog.commit import transaction
 from earmark.catalog.format.parquet import read_table
 from earmark.catalog.format.partitions import with_tracks
 from earmark.catalog.format.segments import StoredFingerprint, write_segments
-from earmark.catalog.format.track_keys import new_key
+from earmark.catalog.format.track_keys import new_track_key
 from earmark.catalog.reader import CatalogReader
 from earmark.hashing.schemes.protocol import identity
 from earmark.hashing.schemes.registry import load_scheme
@@ -44,7 +44,7 @@ def add_simulated(catalog, ids, *, frames=50, scheme="contrast"):
     """Commits random fingerprints through the real writers. Returns them by id."""
     scheme = load_scheme(scheme)
     with transaction(catalog, "ingest", create=True) as change:
-        keys = {track: new_key(track, track, "1", change.base.number) for track in ids}
+        keys = {track: new_track_key(track, track, "1", change.base.number) for track in ids}
         made = {track: random_fingerprint(scheme, frames, key) for track, key in keys.items()}
         stored = (StoredFingerprint(keys[track], track, made[track]) for track in keys)
         segments = write_segments(change.files, identity(scheme), scheme.index_entries, stored)

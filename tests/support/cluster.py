@@ -19,7 +19,7 @@ from earmark.catalog.format.parquet import from_parquet, read_table
 from earmark.catalog.reader import CatalogReader
 from earmark.pipelines.index.check import verify
 from earmark.schemas.tables import REJECTS, TRACKS
-from earmark.storage.store import open_store
+from earmark.storage.locations import open_store
 from support.emulators import HOST, Service
 
 CHECKOUT = Path(__file__).parents[2]

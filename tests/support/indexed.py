@@ -7,7 +7,7 @@ import numpy as np
 from earmark.catalog.commit import transaction
 from earmark.catalog.format.partitions import with_tracks
 from earmark.catalog.format.segments import StoredFingerprint, write_segments
-from earmark.catalog.format.track_keys import new_key
+from earmark.catalog.format.track_keys import new_track_key
 from earmark.hashing.schemes.protocol import fingerprint_samples, identity
 from earmark.hashing.schemes.registry import load_scheme
 from earmark.lookup.searcher import Catalog
@@ -24,7 +24,7 @@ def catalog_of(folder, *shards):
         for tracks in shards:
             stored = []
             for track, samples in tracks.items():
-                key, seconds = new_key(track, track, "1", 0), len(samples) / RATE
+                key, seconds = new_track_key(track, track, "1", 0), len(samples) / RATE
                 made = fingerprint_samples(scheme, np.asarray(samples, np.float32))
                 stored.append(StoredFingerprint(key, track, made))
                 rows.append(TrackRow(key, track, "test", track, 0, "1", (), [scheme.name], seconds))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from earmark.isolation.pool import HelperPool
+from earmark.isolation.pool import ProcessPool
 from earmark.pipelines.ingest.command import ingest
 from earmark.pipelines.runtime import worker
 from support.catalogs import write_source
@@ -24,7 +24,7 @@ class Night:
         return ingest(self.source, self.catalog, **{"workers": 1, "source_name": "s", **options})
 
 
-class WarmPool(HelperPool):
+class WarmPool(ProcessPool):
     """Real helpers that outlive a run, since starting one costs more than a test's audio."""
 
     def __init__(self):
@@ -43,13 +43,13 @@ class WarmPool(HelperPool):
 @pytest.fixture(scope="session")
 def warm_pool():
     yield (pool := WarmPool())
-    HelperPool.close(pool)
+    ProcessPool.close(pool)
 
 
 @pytest.fixture
 def decoded(warm_pool, monkeypatch):
     """The ids of the files that were handed to a decoder."""
-    monkeypatch.setattr(worker, "HelperPool", lambda size: warm_pool)
+    monkeypatch.setattr(worker, "ProcessPool", lambda size: warm_pool)
     warm_pool.names = []
     return warm_pool.names
 
@@ -60,7 +60,7 @@ def first_night(tmp_path_factory, warm_pool):
     folder = tmp_path_factory.mktemp("first-night")
     night = Night(write_source(folder / "source", NAMES), folder / "catalog")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(worker, "HelperPool", lambda size: warm_pool)
+        patch.setattr(worker, "ProcessPool", lambda size: warm_pool)
         night.ingest()
     return night
 

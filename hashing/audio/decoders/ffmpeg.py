@@ -19,7 +19,6 @@ from earmark.hashing.audio.decoders.pcm import (
     split_channels,
     to_floats,
 )
-from earmark.hashing.audio.decoders.view import View
 from earmark.hashing.audio.formats import mp3, ogg, tags
 from earmark.hashing.audio.formats.parts import Part
 from earmark.hashing.audio.repair import fragments
@@ -31,6 +30,7 @@ from earmark.hashing.audio.repair.timeline import (
     frames_and_junk,
 )
 from earmark.hashing.audio.source import Source, read_at
+from earmark.hashing.audio.view import View
 
 # Streams of bare frames, with the most bytes that a second of each takes.
 _BARE = {"mp3": 56_000, "aac": 300_000, "ac3": 80_000, "eac3": 768_000}

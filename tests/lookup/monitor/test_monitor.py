@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from earmark.catalog.upkeep.gc import rollback
+from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.hashing.audio.samples import resample
 from earmark.lookup.engines.protocol import SearchOptions

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from earmark.catalog.upkeep.gc import gc, rollback
+from earmark.catalog.upkeep.gc import gc
+from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.takedowns import remove
 from support.serving import damage_newest, eventually, file_of, music, serving
 
