@@ -17,7 +17,7 @@ import soundfile
 from benchmarks import corpus
 from earmark.evaluation import effects
 from earmark.hashing.audio.reader import read_audio
-from earmark.pipelines.duplicates.pipeline import duplicates
+from earmark.pipelines.duplicates.command import duplicates
 from earmark.pipelines.ingest.command import ingest
 from earmark.schemas.fingerprint import Floats
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, TypeVar
@@ -25,7 +25,7 @@ from earmark.storage.names import name_to_text
 from earmark.storage.store import Store
 
 Result = TypeVar("Result")
-_ATTEMPTS = 8
+ATTEMPTS = 8
 
 
 class ConflictError(CatalogError):
@@ -37,12 +37,18 @@ class ConflictError(CatalogError):
 
 @dataclass(frozen=True)
 class Transaction:
-    """One attempt to follow `base`. Picklable, so that workers can take part."""
+    """One attempt to follow `base`."""
 
     store: Store
     run: str
     operation: str
     base: Snapshot
+
+    @classmethod
+    def on(cls, files: FileWriter, operation: str, base: int) -> Transaction:
+        """For a worker, which is told only the snapshot's number."""
+        snapshot = load_snapshot(files.store, base) if base else Snapshot()
+        return cls(files.store, files.run, operation, snapshot)
 
     @property
     def files(self) -> FileWriter:
@@ -102,11 +108,20 @@ def current_snapshot(store: Store, *, create: bool = False) -> Snapshot:
     return Snapshot() if create and not snapshot_numbers(store) else load_snapshot(store)
 
 
-def rebasing(change: Transaction, attempt: Callable[[Transaction], Result]) -> Result:
+def landed_snapshot(store: Store, run: str, since: int) -> Snapshot | None:
+    """The snapshot after `since` that this run committed, if one can be found."""
+    with suppress(StoreError, CatalogError):
+        later = (load_snapshot(store, n) for n in snapshot_numbers(store) if n > since)
+        return next((snapshot for snapshot in later if snapshot.run == run), None)
+    return None
+
+
+def rebasing(first: Transaction, attempt: Callable[[Transaction], Result]) -> Result:
     """Run `attempt`, and again on top of the winner whenever it loses the race to commit."""
-    for _ in range(_ATTEMPTS - 1):
+    current = first
+    for _ in range(ATTEMPTS - 1):
         try:
-            return attempt(change)
+            return attempt(current)
         except ConflictError:
-            change = replace(change, base=load_snapshot(change.store))
-    return attempt(change)
+            current = replace(current, base=load_snapshot(current.store))
+    return attempt(current)

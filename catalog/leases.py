@@ -10,15 +10,17 @@ import secrets
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from earmark.schemas.errors import NotFoundError, StoreError
+from earmark.schemas.errors import AlreadyExistsError, NotFoundError, StoreError
 from earmark.storage.store import Store
 
 LEASE_SECONDS = 6 * 3600
 _RENEW_SECONDS = 300
+_THREADS = 16
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _NAME = re.compile(r"runs/([0-9a-f]{16})\.json")
 
@@ -36,37 +38,90 @@ def lease_name(run: str) -> str:
     return f"runs/{run}.json"
 
 
+def new_run() -> str:
+    return secrets.token_hex(8)
+
+
+def this_process() -> tuple[str | None, int]:
+    return _machine(), os.getpid()
+
+
 @contextmanager
 def hold_lease(
     store: Store, operation: str, base: int, *, even_if_full: bool = False
 ) -> Iterator[str]:
     """Yields the id of a new run, which is leased until the block ends."""
-    run = secrets.token_hex(8)
-    record = {"operation": operation, "base": base, "machine": _machine(), "pid": os.getpid()}
-    content = json.dumps(record).encode()
-    ended = threading.Event()
-
-    def renew() -> None:
-        while not ended.wait(_RENEW_SECONDS):
-            with suppress(StoreError):
-                # A lease that gc took stays gone, which stops this run's commit.
-                store.stat(lease_name(run))
-                store.write(lease_name(run), content)
-
-    renewer = threading.Thread(target=renew, daemon=True)
-    renewer.start()
+    run = new_run()
     try:
         try:
-            store.write(lease_name(run), content)
+            store.write(lease_name(run), _record(operation, base, this_process()))
         except StoreError as error:
             if not even_if_full or getattr(error.__cause__, "errno", None) not in _DISK_FULL:
                 raise
-        yield run
+        with _renewing(store, run):
+            yield run
+    finally:
+        release_lease(store, run)
+
+
+def join_lease(
+    store: Store, run: str, operation: str, base: int, owner: tuple[str | None, int] | None
+) -> int:
+    """For a job's workers: the base of the run's lease, taken first if there is an `owner`.
+
+    Only the owner's death ends a lease early, since a cluster replaces a worker that dies.
+    """
+    with suppress(NotFoundError):
+        return int(json.loads(store.read(lease_name(run)))["base"])
+    if owner:
+        holder = owner if owner == this_process() else (None, 0)
+        with suppress(AlreadyExistsError):
+            store.create(lease_name(run), _record(operation, base, holder))
+    return base
+
+
+@contextmanager
+def keep_lease(store: Store, run: str) -> Iterator[None]:
+    """Keeps the run's lease fresh during the block, whoever took it."""
+    _renew(store, run)
+    with _renewing(store, run):
+        yield
+
+
+def release_lease(store: Store, run: str) -> None:
+    """Deletes the lease and the run's notes beside it. If that fails, gc does it later."""
+    with suppress(StoreError):
+        store.delete(lease_name(run))
+        with ThreadPoolExecutor(_THREADS) as pool:
+            list(pool.map(store.delete, [info.name for info in store.list(f"runs/{run}-")]))
+
+
+def _record(operation: str, base: int, holder: tuple[str | None, int]) -> bytes:
+    record = {"operation": operation, "base": base, "machine": holder[0], "pid": holder[1]}
+    return json.dumps(record).encode()
+
+
+def _renew(store: Store, run: str) -> None:
+    # A lease that gc took stays gone, which stops this run's commit.
+    with suppress(StoreError):
+        if time.time() - store.stat(lease_name(run)).modified > _RENEW_SECONDS / 2:
+            store.write(lease_name(run), store.read(lease_name(run)))
+
+
+@contextmanager
+def _renewing(store: Store, run: str) -> Iterator[None]:
+    ended = threading.Event()
+
+    def renew_until_ended() -> None:
+        while not ended.wait(_RENEW_SECONDS):
+            _renew(store, run)
+
+    (renewer := threading.Thread(target=renew_until_ended, daemon=True)).start()
+    try:
+        yield
     finally:
         ended.set()
         renewer.join()
-        with suppress(StoreError):  # it expires by itself
-            store.delete(lease_name(run))
 
 
 def list_leases(store: Store) -> list[Lease]:

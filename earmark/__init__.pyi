@@ -18,7 +18,7 @@ from .lookup.monitor.watch import monitor as monitor
 from .lookup.searcher import Catalog as Catalog
 from .lookup.service.server import serve as serve
 from .lookup.service.settings import ServiceLimits as ServiceLimits
-from .pipelines.duplicates.pipeline import duplicates as duplicates
+from .pipelines.duplicates.command import duplicates as duplicates
 from .pipelines.ingest.command import ingest as ingest
 from .pipelines.match.command import match as match
 from .schemas.bulk import DuplicateGroup as DuplicateGroup

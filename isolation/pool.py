@@ -70,7 +70,7 @@ class LentFile:
 class ProcessPool:
     """Up to `size` helpers, started when first needed. Any number of threads may call."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, *, min_memory_bytes: int = 0) -> None:
         self._idle: queue.LifoQueue[_Helper] = queue.LifoQueue()
         self._helpers = [_Helper() for _ in range(size)]
         for helper in self._helpers:

@@ -35,15 +35,16 @@ def partition_bits_for(base: Snapshot, new_rows: int) -> int:
 
 
 def read_range(store: Store, snapshot: Snapshot, keys: TrackKeyRange) -> PartitionTables:
-    """The rows of one partition, or of a part of one."""
-    (number,) = keys.overlapping(snapshot.partition_bits)
-    partition = snapshot.partitions[number]
-    tracks = read_table(store, partition.tracks, TRACKS)
-    rejects = read_table(store, partition.rejects, REJECTS)
-    removals = read_table(store, partition.removals, REMOVALS)
-    if keys.bits == snapshot.partition_bits:
-        return PartitionTables(tracks, rejects, removals)
-    return PartitionTables(within(tracks, keys), within(rejects, keys), within(removals, keys))
+    """The rows in a range of track keys, whatever the partitions' own width."""
+    parts = [snapshot.partitions[number] for number in keys.overlapping(snapshot.partition_bits)]
+
+    def read(name: str, schema: pa.Schema) -> pa.Table:
+        table = pa.concat_tables(read_table(store, getattr(part, name), schema) for part in parts)
+        return within(table, keys) if keys.bits > snapshot.partition_bits else table
+
+    return PartitionTables(
+        read("tracks", TRACKS), read("rejects", REJECTS), read("removals", REMOVALS)
+    )
 
 
 def within(table: pa.Table, keys: TrackKeyRange) -> pa.Table:

@@ -20,6 +20,7 @@ from earmark.storage.store import ObjectInfo, Store
 KEPT_SNAPSHOTS = 7
 _WORK_KEPT_SECONDS = 7 * 24 * 3600
 _THREADS = 16
+_NOTES = (".result", ".listing")
 
 
 def gc(
@@ -38,7 +39,7 @@ def gc(
         # its lease later reads `latest` or a newer snapshot.
         files = [info for folder in DATA_FOLDERS for info in store.list(f"{folder}/")]
         files += _abandoned_work(store)
-        results = [info for info in store.list("runs/") if info.name.endswith(".result")]
+        notes = [info for info in store.list("runs/") if info.name.endswith(_NOTES)]
         leases = list_leases(store)
         alive = {lease.run for lease in leases if lease.alive}
         if not dry_run:  # first, since a run without its lease does not commit
@@ -49,7 +50,7 @@ def gc(
         kept = numbers[len(old) :]
         needed = {file.name for number in kept for file in _files_of(store, number, numbers[-1])}
         unused = [i for i in files if i.name not in needed and run_of(i.name) not in (None, *alive)]
-        unused += [i for i in results if i.name.removeprefix("runs/").split("-")[0] not in alive]
+        unused += [i for i in notes if i.name.removeprefix("runs/").split("-")[0] not in alive]
         if not dry_run:
             for number in old:  # before their files, so that a snapshot that exists is whole
                 store.delete(snapshot_name(number))

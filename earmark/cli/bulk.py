@@ -37,7 +37,7 @@ def duplicates(
 
     It reads no audio and changes no track.
     """
-    from earmark.pipelines.duplicates.pipeline import duplicates as run
+    from earmark.pipelines.duplicates.command import duplicates as run
 
     with progress("Searching") as report_progress:
         groups = run(

@@ -50,7 +50,7 @@ def reindex(
     json: JsonOption = False,
 ) -> None:
     """Rebuild every shard from the fingerprint Parquet. Needs no audio and no key."""
-    from earmark.pipelines.index.pipeline import reindex as run
+    from earmark.pipelines.index.command import reindex as run
 
     with running("Indexing") as shown:
         report = run(catalog, workers=workers, beam_options=beam_options or (), progress=shown)
@@ -64,7 +64,7 @@ def compact(
     json: JsonOption = False,
 ) -> None:
     """Merge small shards, and drop deleted tracks from them. Needs no audio and no key."""
-    from earmark.pipelines.index.pipeline import compact as run
+    from earmark.pipelines.index.command import compact as run
 
     with running("Compacting") as shown:
         report = run(catalog, workers=workers, beam_options=beam_options or (), progress=shown)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from earmark.catalog.commit import Transaction
+from earmark.catalog.commit import Transaction, landed_snapshot
 from earmark.catalog.format.deletions import (
     NO_TRACK_KEYS,
     TrackKeys,
@@ -31,9 +31,9 @@ from earmark.catalog.format.shard import shard_capacity
 from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.hashing.schemes.registry import restore_scheme
 from earmark.isolation.pool import CrashError
-from earmark.pipelines.index.staging import Action, read_changes, read_staged_fingerprints
+from earmark.pipelines.index.staging import Action, read_edits, read_staged_fingerprints
 from earmark.pipelines.runtime.worker import Worker
-from earmark.schemas.errors import CatalogError
+from earmark.schemas.errors import CatalogError, EarmarkError
 from earmark.schemas.fingerprint import Fingerprint, IndexEntries, SchemeIdentity
 from earmark.schemas.snapshot import FileRef, Partition, SchemeIndex, Segment, Snapshot
 from earmark.schemas.tables import REJECTS, TRACKS
@@ -74,30 +74,54 @@ class BuiltPartition:
     ended: dict[str, TrackKeys]
 
 
+@dataclass(frozen=True)
+class BuildTask:
+    base: int
+    job: SegmentJob | PartitionJob | None
+    note: object = None
+    """The planner's message to the commit. Dask cannot carry it along a branch of its own."""
+
+
+@dataclass(frozen=True)
+class BuildResult:
+    built: BuiltSegments | BuiltPartition | None
+    note: object
+
+
 def weight_of(job: object) -> float:
     return job.frames / shard_capacity(job.scheme) if isinstance(job, SegmentJob) else 0.0
 
 
-def build(change: Transaction, job: object, worker: Worker) -> Iterator[object]:
-    """Does a job. Anything else is a message for the commit, and is passed on."""
+def build(files: FileWriter, worker: Worker, task: BuildTask) -> BuildResult:
+    try:
+        return BuildResult(_build(files, worker, task), task.note)
+    except EarmarkError:
+        # A replay after the commit may find its inputs cleared away, and has nothing left to do.
+        if landed_snapshot(files.store, files.run, task.base):
+            return BuildResult(None, task.note)
+        raise
+
+
+def _build(
+    files: FileWriter, worker: Worker, task: BuildTask
+) -> BuiltSegments | BuiltPartition | None:
+    if (job := task.job) is None:
+        return None
+    transaction = Transaction.on(files, "build", task.base)
     if isinstance(job, PartitionJob):
-        yield _build_partition(change, job, worker)
-    elif isinstance(job, SegmentJob):
-        index = change.base.index(job.scheme.name) or SchemeIndex(job.scheme)
-        arguments = change.files, replace(index, segments=()), job
-        if weight_of(job) * _SMALL_BUILD_SHARE < 1:  # not worth a new process's imports
-            built = build_segments(*arguments)
-        else:
-            try:
-                built = worker.helpers.call(build_segments, *arguments)
-            except CrashError as error:
-                raise CatalogError(f"building a shard of {job.scheme.name}: {error}") from None
-        worker.count("shards_built", len(built.segments))
-        if not job.staged:
-            worker.advance(weight_of(job))
-        yield built
+        return _build_partition(transaction, job, worker)
+    index = transaction.base.index(job.scheme.name) or SchemeIndex(job.scheme)
+    arguments = files, replace(index, segments=()), job
+    if weight_of(job) * _SMALL_BUILD_SHARE < 1:  # not worth a new process's imports
+        built = build_segments(*arguments)
     else:
-        yield job
+        try:
+            built = worker.processes.call(build_segments, *arguments)
+        except CrashError as error:
+            raise CatalogError(f"building a shard of {job.scheme.name}: {error}") from None
+    if not job.staged:
+        worker.driver.advance(weight_of(job))
+    return built
 
 
 def indexer_of(scheme: SchemeIdentity) -> Callable[[Fingerprint], IndexEntries]:
@@ -128,21 +152,23 @@ def build_segments(writer: FileWriter, index: SchemeIndex, job: SegmentJob) -> B
     return BuiltSegments(name, job.segments, tuple(segments), np.array(purged, np.int64))
 
 
-def _build_partition(change: Transaction, job: PartitionJob, worker: Worker) -> BuiltPartition:
-    old = read_range(change.store, change.base, job.keys)
-    parts = worker.map(lambda file: within(read_changes(change.store, file), job.keys), job.staged)
+def _build_partition(transaction: Transaction, job: PartitionJob, worker: Worker) -> BuiltPartition:
+    old = read_range(transaction.store, transaction.base, job.keys)
+    parts = worker.map(
+        lambda file: within(read_edits(transaction.store, file), job.keys), job.staged
+    )
     new = _apply(old, pa.concat_tables(parts).sort_by("action")) if parts else old
     before, after = track_keys_by_scheme(old.tracks), track_keys_by_scheme(new.tracks)
     ended = {
         name: np.setdiff1d(keys, after.get(name, NO_TRACK_KEYS)) for name, keys in before.items()
     }
-    return BuiltPartition(job.keys, write_partition(change.files, new), ended)
+    return BuiltPartition(job.keys, write_partition(transaction.files, new), ended)
 
 
-def _apply(old: PartitionTables, changes: pa.Table) -> PartitionTables:
+def _apply(old: PartitionTables, edits: pa.Table) -> PartitionTables:
     rejects = {row[:2]: row for row in rows_of(old.rejects)}
     rows: dict[str, int | None] = {}
-    for number, (action, *row) in enumerate(rows_of(changes.select(["action", *REJECTS.names]))):
+    for number, (action, *row) in enumerate(rows_of(edits.select(["action", *REJECTS.names]))):
         track_id, source = row[:2]
         if action in (Action.RELABEL, Action.PUT, Action.DROP):
             rows[track_id] = None if action == Action.DROP else number
@@ -151,26 +177,26 @@ def _apply(old: PartitionTables, changes: pa.Table) -> PartitionTables:
         elif action in (Action.PUT, Action.FORGET_REJECT):
             rejects.pop((track_id, source), None)
     _, kept = split_by_id(old.tracks, rows)
-    put = changes.take(pa.array([row for row in rows.values() if row is not None], pa.int64()))
+    put = edits.take(pa.array([row for row in rows.values() if row is not None], pa.int64()))
     tracks = pa.concat_tables([kept, put.select(TRACKS.names).cast(TRACKS)])
     return PartitionTables(tracks, table_of(list(rejects.values()), REJECTS), old.removals)
 
 
 def assemble(
-    change: Transaction, schemes: Sequence[SchemeIdentity], built: Sequence[object]
+    transaction: Transaction, schemes: Sequence[SchemeIdentity], built: Sequence[object]
 ) -> Snapshot:
     """The base snapshot with the built files in place of those that they replace."""
     rebuilt = {part.keys: part for part in built if isinstance(part, BuiltPartition)}
-    bits = max((keys.bits for keys in rebuilt), default=change.base.partition_bits)
+    bits = max((keys.bits for keys in rebuilt), default=transaction.base.partition_bits)
     partitions = tuple(
         part.partition
         if (part := rebuilt.get(TrackKeyRange(bits, number)))
-        else change.base.partitions[number]
+        else transaction.base.partitions[number]
         for number in range(1 << bits)
     )
     indexes = []
     for scheme in schemes:
-        index = change.base.index(scheme.name) or SchemeIndex(scheme)
+        index = transaction.base.index(scheme.name) or SchemeIndex(scheme)
         ours = [b for b in built if isinstance(b, BuiltSegments) and b.scheme == scheme.name]
         replaced = {segment for part in ours for segment in part.replaced}
         segments = itertools.chain(
@@ -179,5 +205,5 @@ def assemble(
         )
         index = replace(index, segments=tuple(segments))
         ended, purged = (part.ended for part in rebuilt.values()), (part.purged for part in ours)
-        indexes.append(with_deletions(change.files, index, ended, purged))
-    return replace(change.base, schemes=tuple(indexes), partitions=partitions)
+        indexes.append(with_deletions(transaction.files, index, ended, purged))
+    return replace(transaction.base, schemes=tuple(indexes), partitions=partitions)

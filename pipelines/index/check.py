@@ -6,7 +6,7 @@ import os
 
 from earmark.catalog.upkeep.verify import verify_snapshot
 from earmark.pipelines.index.build import indexer_of
-from earmark.pipelines.runtime.worker import Progress
+from earmark.pipelines.runtime.driver_link import Progress
 from earmark.schemas.reports import VerifyReport
 
 

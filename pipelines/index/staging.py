@@ -1,4 +1,4 @@
-"""Staged files: a batch's changes and fingerprints, between hashing and the commit.
+"""Staged files: a batch's row edits and fingerprints, between hashing and the commit.
 
 They are no part of the catalog's format. A run that is killed leaves them behind, and the next
 takes their results instead of decoding again.
@@ -29,7 +29,7 @@ from earmark.storage.store import Store
 
 _LAYOUT_VERSION = 1
 _FILES_READ_TOGETHER = 16
-_CHANGES = pa.schema([*TRACKS, ("action", pa.int8()), ("reason", pa.string())])
+_EDITS = pa.schema([*TRACKS, ("action", pa.int8()), ("reason", pa.string())])
 _FINGERPRINT = pa.struct([FINGERPRINTS.field(n) for n in ("frames", "active", "bits", "vectors")])
 
 
@@ -45,7 +45,7 @@ class Action(IntEnum):
     """The track was hashed, so any reject of it is void too."""
 
 
-class Change(NamedTuple):
+class RowEdit(NamedTuple):
     action: Action
     track: TrackRow
     reason: str = ""
@@ -67,13 +67,11 @@ def work_prefix(source: str, schemes: Iterable[SchemeIdentity]) -> str:
     return f"{WORK_FOLDER}/{digest.hexdigest()[:16]}/"
 
 
-def stage(
-    writer: FileWriter, prefix: str, keys: TrackKeyRange, changes: Sequence[Change]
-) -> Staged:
-    table = table_of([(*c.track, int(c.action), c.reason) for c in changes], _CHANGES)
+def stage(writer: FileWriter, prefix: str, keys: TrackKeyRange, edits: Sequence[RowEdit]) -> Staged:
+    table = table_of([(*e.track, int(e.action), e.reason) for e in edits], _EDITS)
     frames = {}
-    for scheme in sorted({name for change in changes for name in change.fingerprints}):
-        column = [change.fingerprints.get(scheme) for change in changes]
+    for scheme in sorted({name for edit in edits for name in edit.fingerprints}):
+        column = [edit.fingerprints.get(scheme) for edit in edits]
         frames[scheme] = sum(len(found) for found in column if found is not None)
         cells = [None if found is None else encode(found) for found in column]
         table = table.append_column(_column(scheme), pa.array(cells, _FINGERPRINT))
@@ -86,9 +84,9 @@ def _column(scheme: str) -> str:
     return f"fingerprint_{scheme}"
 
 
-def read_changes(store: Store, file: FileRef) -> pa.Table:
+def read_edits(store: Store, file: FileRef) -> pa.Table:
     """The columns of the track table, `action` and `reason`."""
-    return from_parquet(read_checked(store, file), _CHANGES.names).cast(_CHANGES)
+    return from_parquet(read_checked(store, file), _EDITS.names).cast(_EDITS)
 
 
 def read_staged_fingerprints(
@@ -107,7 +105,7 @@ def read_staged_fingerprints(
 
 
 def leftovers(store: Store, prefix: str, keys: TrackKeyRange | None = None) -> Iterator[str]:
-    """The names of the staged files of any run that may hold changes in this range."""
+    """The names of the staged files of any run that may hold edits in this range."""
     start = f"{keys.first:016x}"[0] if keys else ""
     try:
         for info in store.list(prefix + start):
@@ -119,7 +117,7 @@ def leftovers(store: Store, prefix: str, keys: TrackKeyRange | None = None) -> I
         return
 
 
-def read_results(store: Store, name: str, schemes: Iterable[SchemeIdentity] = ()) -> list[Change]:
+def read_results(store: Store, name: str, schemes: Iterable[SchemeIdentity] = ()) -> list[RowEdit]:
     """What came of the files that another run read. Nothing, if that is gone or damaged."""
     try:
         content = store.read(name)
@@ -130,10 +128,10 @@ def read_results(store: Store, name: str, schemes: Iterable[SchemeIdentity] = ()
     table = from_parquet(content)
     held = [(s, table[_column(s.name)]) for s in schemes if _column(s.name) in table.column_names]
     results = []
-    for row, (*track, action, reason) in enumerate(rows_of(table.select(_CHANGES.names))):
+    for row, (*track, action, reason) in enumerate(rows_of(table.select(_EDITS.names))):
         if action in (Action.PUT, Action.REJECT):
             found = {
                 s.name: decode(cells[row], s.width) for s, cells in held if cells[row].is_valid
             }
-            results.append(Change(Action(action), TrackRow(*track), reason, found))
+            results.append(RowEdit(Action(action), TrackRow(*track), reason, found))
     return results

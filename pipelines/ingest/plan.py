@@ -2,51 +2,118 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from earmark.catalog.commit import Transaction
+from earmark.catalog.commit import current_snapshot
+from earmark.catalog.format.files import FileWriter
 from earmark.catalog.format.track_keys import TrackKeyRange
-from earmark.hashing.audio.reader import Limits
-from earmark.pipelines.index.staging import Change, work_prefix
-from earmark.pipelines.runtime.worker import Packed
-from earmark.pipelines.sources.source import Source
+from earmark.catalog.leases import join_lease, new_run, this_process
+from earmark.hashing.schemes.protocol import identity
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme, restore_scheme
+from earmark.pipelines.index.staging import RowEdit, Staged, leftovers, work_prefix
+from earmark.pipelines.runtime.worker import Job, Packed
+from earmark.pipelines.sources.source import ReadOptions
 from earmark.schemas.fingerprint import SchemeIdentity
+from earmark.schemas.snapshot import FileRef, Snapshot
 from earmark.schemas.tables import TrackRow
+from earmark.storage.locations import open_store
+from earmark.storage.names import name_to_text
+from earmark.storage.store import Store
 
 _NOTES_KEPT = 10
+_LOCAL_RANGE_BITS = 4
+_CLUSTER_RANGE_BITS = 8
 
 
 @dataclass(frozen=True)
 class IngestOptions:
-    source: Source
     source_name: str
-    key_file: str | None
-    """A path or URL. The key itself never enters the graph."""
-    prune: bool
-    force: bool
-    dry_run: bool
-    retry_rejected: bool
-    limits: Limits
-    stall_seconds: float
+    source_location: str
+    """What messages call the source."""
+    reading: ReadOptions
+    prune: bool = False
+    force: bool = False
+    dry_run: bool = False
+    retry_rejected: bool = False
 
 
 @dataclass(frozen=True)
 class IngestPlan:
-    change: Transaction
+    """All that is settled when the pipeline is built."""
+
+    store: Store
+    run: str
     options: IngestOptions
-    schemes: tuple[SchemeIdentity, ...]
-    """The catalog's, then the new ones."""
-    slice_bits: int
-    """Ids are compared with the catalog in 2 ** slice_bits ranges, each within one partition."""
-    resuming: bool
-    """Whether another run has left staged files."""
+    asked: tuple[SchemeIdentity, ...]
+    default: SchemeIdentity
+    range_bits: int
+    """Ids are compared with the catalog in 2 ** range_bits ranges."""
+    built_in: tuple[str | None, int] | None = field(default_factory=this_process)
+    """The process that built a graph whose steps take the lease; None if its driver holds that."""
+
+    @classmethod
+    def checked(
+        cls,
+        catalog: str | os.PathLike[str],
+        schemes: Sequence[str],
+        options: IngestOptions,
+        job: Job,
+    ) -> IngestPlan:
+        """Refuses an unknown scheme, a wrong key or a newer format before any job starts."""
+        store, key = open_store(catalog), job.driver.key
+        names = [schemes] if isinstance(schemes, str) else dict.fromkeys(schemes)
+        asked = tuple(identity(load_scheme(name, key)) for name in names)
+        latest = current_snapshot(store, create=True)
+        for index in latest.schemes:
+            restore_scheme(index.identity, key, name_to_text(store.url))
+        default = asked[0] if asked else identity(load_scheme(DEFAULT_SCHEME, key))
+        bits = max(_LOCAL_RANGE_BITS if job.local else _CLUSTER_RANGE_BITS, latest.partition_bits)
+        return cls(store, new_run(), options, asked, default, bits)
 
     @property
-    def work_prefix(self) -> str:
-        return work_prefix(self.options.source_name, self.schemes)
+    def files(self) -> FileWriter:
+        return FileWriter(self.store, self.run)
+
+    def begin(self) -> tuple[Attempt, Snapshot]:
+        """Starts on the latest snapshot. Any number of workers may do so."""
+        base = current_snapshot(self.store, create=True)
+        since = base.number
+        if not self.options.dry_run:
+            since = join_lease(self.store, self.run, "ingest", base.number, self.built_in)
+            base = current_snapshot(self.store, create=True)  # Only now is it safe from gc.
+        new = (scheme for scheme in self.asked if not base.index(scheme.name))
+        schemes = (*(index.identity for index in base.schemes), *new) or (self.default,)
+        prefix = work_prefix(self.options.source_name, schemes)
+        resuming = any(leftovers(self.store, prefix))
+        return Attempt(base.number, since, schemes, prefix, resuming), base
+
+
+class Attempt(NamedTuple):
+    """One try at following a snapshot."""
+
+    base: int
+    since: int
+    """If the run has committed already, its snapshot comes after this one."""
+    schemes: tuple[SchemeIdentity, ...]
+    """The catalog's, then the new ones."""
+    work_prefix: str
+    resuming: bool
+    """Whether there are staged files to reuse."""
+
+
+class Stamp(NamedTuple):
+    """Marks the outputs of one call. A runner may replay some, and the source change meanwhile."""
+
+    origin: str
+    outputs: int
+
+    @staticmethod
+    def all_whole(stamps: Iterable[Stamp]) -> bool:
+        return all(stamp.outputs == seen for stamp, seen in Counter(stamps).items())
 
 
 @dataclass
@@ -84,12 +151,33 @@ class Read(NamedTuple):
     """The staged file of another run that has its result."""
 
 
+class SavedListing(NamedTuple):
+    """A range's objects, kept so that they can be compared again if another writer comes first."""
+
+    number: int
+    file: FileRef
+    skipped: int
+
+
 @dataclass(frozen=True)
 class Batch:
     """The work that ends in one staged file."""
 
+    attempt: Attempt
+    stamp: Stamp
     keys: TrackKeyRange
     reads: Packed[Read]
-    changes: Packed[Change]
+    edits: Packed[RowEdit]
     largest: int = 0
     tally: Tally = field(default_factory=Tally)
+    listing: SavedListing | None = None
+    """In the first batch of a range, if the range has anything to commit."""
+
+
+@dataclass(frozen=True)
+class Hashed:
+    attempt: Attempt
+    stamp: Stamp
+    staged: Staged | None
+    tally: Tally
+    listing: SavedListing | None

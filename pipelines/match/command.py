@@ -1,39 +1,25 @@
-"""Match: identify every upload of a source against a catalog, and write the answers as Parquet."""
+"""`match`: the driver that identifies a source's uploads and writes the answers as Parquet."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
-from functools import partial
-from operator import attrgetter
-from typing import Any
+import secrets
+from collections.abc import Sequence
 
+from earmark.catalog.snapshots import load_snapshot
 from earmark.hashing.audio.reader import Limits
 from earmark.lookup.engines.protocol import SearchOptions
-from earmark.pipelines.match.parts import MatchPlan, Uploads, claim, finish, write_part
-from earmark.pipelines.match.pinned import pin
+from earmark.pipelines.match.answers import Search
+from earmark.pipelines.match.parts import claim
+from earmark.pipelines.match.pinned import pin, spared_by_gc
+from earmark.pipelines.match.pipeline import MatchIntoParts
+from earmark.pipelines.runtime.driver_link import Progress
 from earmark.pipelines.runtime.runner import Execution, run_pipeline
-from earmark.pipelines.runtime.steps import Gather, Spread
-from earmark.pipelines.runtime.worker import Job, Packed, Progress, Worker
-from earmark.pipelines.sources.listing import Listed, ListSource
-from earmark.pipelines.sources.source import Source, SourceObject, cost_of
+from earmark.pipelines.sources.listing import ListSource
+from earmark.pipelines.sources.source import ReadOptions, Source
 from earmark.schemas.bulk import MATCH_STALL_SECONDS, MatchReport
-from earmark.schemas.errors import UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
 from earmark.storage.locations import open_store
-
-_PART_BYTES = 256 << 20
-_PART_UPLOADS = 256
-
-
-def match_pipeline(plan: MatchPlan, source: Source, pipeline: Any, job: Job) -> Any:
-    return (
-        pipeline
-        | "List" >> ListSource(job, source)
-        | "Batch" >> Spread(job, _batches, threads=1)
-        | "Identify" >> Spread(job, partial(write_part, plan), weight=attrgetter("size"))
-        | "Finish" >> Gather(job, partial(finish, plan))
-    )
 
 
 def match(
@@ -53,36 +39,40 @@ def match(
     beam_options: Sequence[str] = (),
     progress: Progress | None = None,
 ) -> MatchReport:
-    """Identify each file of `source` against the latest snapshot, into the folder `output`.
+    """Identify each file of a source against the latest snapshot, and write Parquet.
 
-    `source` is a folder or prefix, a manifest, or one file. An upload that cannot be read gets a
-    row with its `error`. `output` is complete once it holds `_SUCCESS`; a run that stopped short of
-    that is taken up by the next.
+    An upload that cannot be read gets a row with its `error`.
+
+    Args:
+        catalog: A folder or prefix.
+        source: The uploads: a folder or prefix, a manifest, or one file.
+        output: A folder or prefix. It is complete once it holds `_SUCCESS`; a run that stopped
+            short of that is taken up by the next.
+        scheme: The scheme to search; by default `contrast`, or else the catalog's first.
+        key_file: The path or URL of the secret key.
+        effort: How far the search reaches: `plain`, `normal` or `thorough`.
+        false_match_rate: The accepted chance that an unknown upload gets a match.
+        overwrite: Replace the results of a finished run.
+        workers: Searching processes; by default all cores, or 1 for each worker of a cluster.
+        encoding: The code page of a manifest that is not Unicode.
+        limits: The largest and longest file to accept.
+        stall_seconds: How long an upload may go without progress.
+        beam_options: Beam's arguments, to run on a cluster.
+        progress: Called with the work done and the work in all, on one machine.
+
+    Example:
+        print(earmark.match("catalog", "uploads", "results").matched)
     """
-    if not 0 < stall_seconds < 1e9:
-        raise UsageError(f"stall_seconds is {stall_seconds}: expected a positive number")
+    reading = ReadOptions.checked(key_file, limits, stall_seconds)
     options = SearchOptions.checked(effort, false_match_rate)
-    execution, store = Execution.of(workers, beam_options), open_store(output)
-    uploads = Source.at(source, encoding=encoding, output=store)
-    with pin(catalog, "match", scheme, key_file) as held:
-        claim(store, overwrite=overwrite)
-        plan = MatchPlan(held.catalog, store, options, limits or Limits(), stall_seconds)
-        graph = partial(match_pipeline, plan, uploads)
-        report = run_pipeline(
-            graph, execution, store, result_prefix="_", progress=progress, key=held.key
-        )
+    execution, store = Execution.of(workers, beam_options), open_store(catalog)
+    uploads = Source.at(source, encoding=encoding, output=(parts := open_store(output)))
+    snapshot, job = load_snapshot(store), execution.job(reading.key(), progress)
+    search = Search(
+        pin(store, snapshot, scheme, reading.key_file, job.driver.key), options, reading
+    )
+    with spared_by_gc(store, "match", snapshot.number):
+        claim(parts, overwrite=overwrite)
+        steps = "Match" >> (ListSource(job, uploads) | MatchIntoParts(job, search, parts))
+        report = run_pipeline(steps, execution, job, parts, f"_{secrets.token_hex(8)}.result")
     return MatchReport(**report)
-
-
-def _batches(listed: Listed, worker: Worker) -> Iterator[Uploads]:
-    """In the order of the ids, so that a second run forms the same batches."""
-    yield Uploads(Packed.of([]), skipped=listed.skipped)
-    batch: list[SourceObject] = []
-    size = 0
-    for number, item in enumerate(sorted(listed.objects, key=attrgetter("id")), 1):
-        batch.append(item)
-        size += cost_of(item.size)
-        if size >= _PART_BYTES or len(batch) == _PART_UPLOADS or number == listed.objects.count:
-            worker.advance(expected=size)
-            yield Uploads(Packed.of(batch), size)
-            batch, size = [], 0

@@ -11,50 +11,20 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import Any
 
-import pyarrow as pa
-
-from earmark.catalog.format.parquet import from_parquet, to_parquet
-from earmark.hashing.audio.reader import Limits
-from earmark.lookup.engines.protocol import SearchOptions
-from earmark.pipelines.match.pinned import PinnedCatalog, fetch, identify_upload
-from earmark.pipelines.runtime.worker import Packed, Worker
-from earmark.pipelines.sources.source import SourceObject, cost_of, is_unreadable, read_isolated
+from earmark.catalog.format.parquet import from_parquet, rows_of, table_of, to_parquet
+from earmark.pipelines.match.answers import Search, count_rows
+from earmark.pipelines.runtime.worker import Worker
+from earmark.pipelines.sources.batches import ObjectBatch
 from earmark.schemas.bulk import MatchReport
-from earmark.schemas.errors import (
-    AudioError,
-    EarmarkError,
-    InputError,
-    NotFoundError,
-    StoreError,
-    UsageError,
-)
+from earmark.schemas.errors import EarmarkError, NotFoundError, UsageError
 from earmark.schemas.match_table import MATCHES
-from earmark.schemas.results import Identification
+from earmark.schemas.rows import MatchRow
 from earmark.storage.names import name_to_text
 from earmark.storage.store import Store
 
 MARKER = "_SUCCESS"
 _PART = re.compile(r"matches-[0-9a-f]{32}\.parquet")
-
-
-@dataclass(frozen=True)
-class MatchPlan:
-    catalog: PinnedCatalog
-    output: Store
-    options: SearchOptions
-    limits: Limits
-    stall_seconds: float
-
-
-@dataclass(frozen=True)
-class Uploads:
-    """The work that ends in one part."""
-
-    objects: Packed[SourceObject]
-    size: int = 0
-    skipped: int = 0
 
 
 @dataclass(frozen=True)
@@ -83,34 +53,28 @@ def claim(output: Store, *, overwrite: bool) -> None:
         output.delete(MARKER)
 
 
-def write_part(plan: MatchPlan, uploads: Uploads, worker: Worker) -> Iterator[Part]:
-    if not (items := list(uploads.objects)):
-        yield Part(None, Counter(skipped=uploads.skipped))
-        return
-    # Named by all that decides its content, so a retry replaces it and a rerun finds it.
-    settings = (plan.catalog, plan.options, plan.limits, plan.stall_seconds)
-    recipe = repr((version("earmark"), settings, items))
-    name, reused = _part_name(recipe), 0
-    try:
-        table, reused = from_parquet(plan.output.read(name)), len(items)
-        worker.advance(expected=-sum(cost_of(item.size) for item in items))
-    except NotFoundError:
-        worker.helpers.call(fetch, plan.catalog, worker.run.key)
-        answers = worker.map(lambda item: _answer(plan, item, worker), items)
-        if any(isinstance(answer, StoreError) for answer in answers):
-            name = _part_name(secrets.token_hex())  # the next run may have better luck
-        rows = (_rows(plan, item, answer) for item, answer in zip(items, answers, strict=True))
-        table = pa.Table.from_pylist([row for some in rows for row in some], MATCHES)
-        plan.output.write(name, to_parquet(table))
-    part = _summed_up(name, table, reused)
-    for counter, amount in part.counts.items():
-        worker.count(counter, amount)
-    yield part
+def has_part(output: Store, search: Search, batch: ObjectBatch) -> bool:
+    with suppress(NotFoundError):
+        return bool(output.stat(_name_for(search, batch)))
+    return False
 
 
-def finish(plan: MatchPlan, parts: Sequence[Part], worker: Worker) -> Iterator[dict[str, Any]]:
+def read_part(output: Store, search: Search, batch: ObjectBatch) -> Part:
+    table = from_parquet(output.read(name := _name_for(search, batch)))
+    return _summed_up(name, [MatchRow(*row) for row in rows_of(table)], batch.objects.count)
+
+
+def write_part(
+    output: Store, search: Search, batch: ObjectBatch, rows: Sequence[MatchRow], reusable: bool
+) -> Part:
+    name = _name_for(search, batch) if reusable else _part_name(secrets.token_hex())
+    output.write(name, to_parquet(table_of(rows, MATCHES)))
+    return _summed_up(name, rows, 0)
+
+
+def finish(output: Store, search: Search, parts: Sequence[Part], worker: Worker) -> MatchReport:
     """Leaves exactly this run's parts, then the marker."""
-    output, names = plan.output, {part.name for part in parts if part.name}
+    names = {part.name for part in parts if part.name}
     if not names:  # so that readers still find the columns
         names.add(empty := _part_name(""))
         output.write(empty, to_parquet(MATCHES.empty_table()))
@@ -120,11 +84,10 @@ def finish(plan: MatchPlan, parts: Sequence[Part], worker: Worker) -> Iterator[d
     worker.map(output.delete, present - names)
     counts: Counter[str] = sum((part.counts for part in parts), Counter())
     seconds = round(sum(part.audio_seconds for part in parts), 3)
-    report = MatchReport(
-        plan.catalog.snapshot, plan.catalog.scheme, audio_seconds=seconds, **counts
-    ).to_json()
-    output.write(MARKER, json.dumps(report).encode() + b"\n")
-    yield report
+    catalog = search.catalog
+    report = MatchReport(catalog.snapshot, catalog.scheme, audio_seconds=seconds, **counts)
+    output.write(MARKER, json.dumps(report.to_json()).encode() + b"\n")
+    return report
 
 
 def _names_in(output: Store) -> Iterator[str]:
@@ -132,55 +95,15 @@ def _names_in(output: Store) -> Iterator[str]:
         yield from (info.name for info in output.list() if info.name)
 
 
+def _name_for(search: Search, batch: ObjectBatch) -> str:
+    """By all that decides the part's content, so that a retry replaces it and a rerun finds it."""
+    return _part_name(repr((version("earmark"), search, list(batch.objects))))
+
+
 def _part_name(recipe: str) -> str:
     return f"matches-{hashlib.sha256(recipe.encode()).hexdigest()[:32]}.parquet"
 
 
-def _answer(plan: MatchPlan, item: SourceObject, worker: Worker) -> Identification | EarmarkError:
-    if not item.version:
-        worker.advance(cost_of(item.size))
-        return StoreError("permission denied" if item.denied else "no such file")
-    try:
-        return read_isolated(
-            worker,
-            item,
-            identify_upload,
-            *(item.id, plan.catalog, worker.run.key, plan.options, plan.limits),
-            stall_seconds=plan.stall_seconds,
-        )
-    except (AudioError, InputError) as error:
-        return error
-    except StoreError as error:
-        if not isinstance(error, NotFoundError) and not is_unreadable(error):
-            raise  # the store's failure, not this upload's
-        return error
-
-
-def _rows(
-    plan: MatchPlan, item: SourceObject, answer: Identification | EarmarkError
-) -> list[dict[str, Any]]:
-    upload = {
-        "query": item.id,
-        "query_uri": item.uri,
-        "query_version": item.version,
-        "query_metadata": item.metadata or (),
-        "snapshot": plan.catalog.snapshot,
-        "scheme": plan.catalog.scheme,
-    }
-    if isinstance(answer, EarmarkError):
-        cause = answer.cause if isinstance(answer, AudioError) else str(answer)
-        return [{**upload, "error": name_to_text(cause)}]
-    upload.update(query_seconds=answer.seconds, note=answer.note, warnings=answer.warnings)
-    ranked = enumerate(answer.matches, 1)
-    return [{**upload, **match.to_json(), "rank": rank} for rank, match in ranked] or [upload]
-
-
-def _summed_up(name: str, table: pa.Table, reused: int) -> Part:
-    counts, seconds = Counter(reused=reused), 0.0
-    for row in table.select(["rank", "error", "query_seconds"]).to_pylist():
-        counts["matches"] += row["rank"] is not None
-        if row["rank"] in (None, 1):
-            outcome = "unreadable" if row["error"] else "matched" if row["rank"] else "unmatched"
-            counts.update(("uploads", outcome))
-            seconds += row["query_seconds"] or 0
-    return Part(name, counts, seconds)
+def _summed_up(name: str, rows: Sequence[MatchRow], reused: int) -> Part:
+    seconds = sum(row.query_seconds or 0 for row in rows if row.rank in (None, 1))
+    return Part(name, count_rows(rows) + Counter(reused=reused), seconds)

@@ -1,8 +1,7 @@
-"""One snapshot of a catalog, as the driver of a bulk job names it and its helpers open it."""
+"""One snapshot of a catalog, as the driver of a bulk job names it and its processes open it."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -10,18 +9,14 @@ from functools import lru_cache
 from typing import BinaryIO
 
 from earmark.catalog.leases import hold_lease
-from earmark.catalog.snapshots import load_snapshot
 from earmark.hashing.audio.reader import Limits
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.registry import DEFAULT_SCHEME, restore_scheme
 from earmark.lookup.engines.protocol import SearchOptions
-from earmark.lookup.keys import load_key
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.sources.source import absolute_url
 from earmark.schemas.errors import CatalogError, StoreError
 from earmark.schemas.results import Identification
-from earmark.schemas.snapshot import SchemeIndex
-from earmark.storage.locations import open_store
+from earmark.schemas.snapshot import SchemeIndex, Snapshot
 from earmark.storage.names import name_to_text
 from earmark.storage.store import Store
 
@@ -37,43 +32,37 @@ class PinnedCatalog:
     """A path or URL. The key itself never enters the graph."""
 
 
-@dataclass(frozen=True)
-class Pin:
-    catalog: PinnedCatalog
-    store: Store
-    index: SchemeIndex
-    key: Key | None
-    lease: str | None
-    """The run that keeps `gc` off the snapshot; None if the catalog may only be read."""
-
-
-@contextmanager
-def pin(
-    location: str | os.PathLike[str],
-    operation: str,
-    scheme: str | None,
-    key_file: str | os.PathLike[str] | None,
-    *,
-    must_write: bool = False,
-) -> Iterator[Pin]:
-    """Checks the scheme and the key against the latest snapshot, and fetches no shard."""
-    store = open_store(location)
-    snapshot, where = load_snapshot(store), name_to_text(store.url)
+def chosen_index(store: Store, snapshot: Snapshot, scheme: str | None) -> SchemeIndex:
     names = [index.identity.name for index in snapshot.schemes]
     name = scheme or (DEFAULT_SCHEME if DEFAULT_SCHEME in names else names[0])
     if (index := snapshot.index(name)) is None:
+        where = name_to_text(store.url)
         raise CatalogError(f"{where}: has no {name} index, only {', '.join(names)}")
-    reference = None if key_file is None else absolute_url(key_file)
-    restore_scheme(index.identity, key := load_key(reference), where)
-    catalog = PinnedCatalog(store.url, snapshot.number, snapshot.run, name, reference)
+    return index
+
+
+def pin(
+    store: Store, snapshot: Snapshot, scheme: str | None, key_file: str | None, key: Key | None
+) -> PinnedCatalog:
+    """Checks the scheme and the key, and fetches no shard."""
+    stored = chosen_index(store, snapshot, scheme).identity
+    restore_scheme(stored, key, name_to_text(store.url))
+    return PinnedCatalog(store.url, snapshot.number, snapshot.run, stored.name, key_file)
+
+
+@contextmanager
+def spared_by_gc(
+    store: Store, operation: str, snapshot: int, *, must_write: bool = False
+) -> Iterator[str | None]:
+    """Yields the run that leases the snapshot, or None if the catalog may only be read."""
     with ExitStack() as stack:
         try:
-            lease = stack.enter_context(hold_lease(store, operation, snapshot.number))
+            run = stack.enter_context(hold_lease(store, operation, snapshot))
         except StoreError:
             if must_write:
                 raise
-            lease = None
-        yield Pin(catalog, store, index, key, lease)
+            run = None
+        yield run
 
 
 @lru_cache(maxsize=1)

@@ -1,17 +1,17 @@
 """Running a pipeline, on this machine or on a cluster, and getting its result back.
 
 On this machine Beam's FnApiRunner runs in memory, where it opens no port and downloads nothing,
-and the cores are used by helper processes.
+and the cores are used by isolated processes.
 """
 
 from __future__ import annotations
 
 import json
+import logging
 import math
 import os
-import secrets
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from concurrent.futures import wait
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,14 +19,13 @@ from typing import Any
 
 from earmark.hashing.keys import Key
 from earmark.pipelines.runtime.beam_import import beam
-from earmark.pipelines.runtime.worker import LOCAL_RUNS, Job, LocalRun, Progress
-from earmark.schemas import errors
+from earmark.pipelines.runtime.cluster import SIGNAL_POLL_SECONDS, in_background, run_on_cluster
+from earmark.pipelines.runtime.driver_link import DriverLink, Progress
+from earmark.pipelines.runtime.worker import Job
 from earmark.schemas.errors import EarmarkError, NotFoundError, StoreError, UsageError
 from earmark.storage.store import Store
 
 _LOCAL_RUNNERS = {"", "direct", "switchingdirect", "bundlebaseddirect", "fnapi"}
-# A signal that the kernel gives to another thread does not wake the main one.
-_SIGNAL_POLL_SECONDS = 0.2
 _WIND_DOWN_SECONDS = 5
 
 
@@ -36,12 +35,10 @@ class Execution:
 
     workers: int
     local: bool
-    beam_options: tuple[str, ...]
+    beam_options: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, workers: int | None = None, beam_options: Sequence[str] = ()) -> Execution:
-        if workers is not None and workers < 1:
-            raise UsageError(f"workers is {workers}: expected 1 or more")
         if isinstance(beam_options, str):
             raise UsageError("beam_options is a list of arguments, not one string")
         if beam_options and not beam_options[0].startswith("-"):
@@ -52,11 +49,30 @@ class Execution:
             )
         except SystemExit:  # argparse has printed the cause
             raise UsageError("the Beam options are not valid") from None
-        runner = (given.get("runner") or "").rpartition(".")[2].lower().removesuffix("runner")
-        if runner in _LOCAL_RUNNERS:
-            workers = workers or given.get("direct_num_workers") or usable_cores()
-            return cls(workers, True, tuple(beam_options))
-        return cls(workers or 1, False, tuple(beam_options))
+        local = _is_local(given.get("runner") or "")
+        if local and workers is None:
+            workers = given.get("direct_num_workers") or None
+        return cls(_checked(workers, local), local, tuple(beam_options))
+
+    @classmethod
+    def within(cls, pipeline: Any, workers: int | None) -> Execution:
+        """For a user's pipeline, which has its runner already."""
+        direct = pipeline.options.view_as(beam.options.pipeline_options.DirectOptions)
+        local = _is_local(type(pipeline.runner).__name__) and direct.direct_num_workers == 1
+        return cls(_checked(workers, local), local)
+
+    def job(self, key: Key | None = None, progress: Progress | None = None) -> Job:
+        return Job(self.workers, self.local, DriverLink(progress, key, shared=self.local))
+
+
+def _is_local(runner: str) -> bool:
+    return runner.rpartition(".")[2].lower().removesuffix("runner") in _LOCAL_RUNNERS
+
+
+def _checked(workers: int | None, local: bool) -> int:
+    if workers is not None and workers < 1:
+        raise UsageError(f"workers is {workers}: expected 1 or more")
+    return workers or (usable_cores() if local else 1)
 
 
 def usable_cores() -> int:
@@ -69,28 +85,31 @@ def usable_cores() -> int:
     return cores
 
 
-def run_pipeline(
-    build: Callable[[Any, Job], Any],
-    execution: Execution,
-    store: Store,
-    *,
-    result_prefix: str = "",
-    progress: Progress | None = None,
-    key: Key | None = None,
-) -> Any:
-    """Run `build(pipeline, job)`, whose output is one JSON value, and return that value.
+def run_pipeline(steps: Any, execution: Execution, job: Job, store: Store, result_name: str) -> Any:
+    """Run the root transform `steps`, whose output is one report, and return that report's JSON.
 
-    A cluster hands it over in a short-lived object of `store`, named from `result_prefix`.
-    `progress` and `key` are for this machine only. A cluster has the runner's counters, and its
-    workers read the key themselves.
+    A cluster hands it over in a short-lived object of `store`. Only success is recorded there, so
+    a late copy of a bundle that fails cannot undo it.
     """
-    name = secrets.token_hex(8)
-    job = Job(name, execution.workers, execution.local, store, f"{result_prefix}{name}.result")
     pipeline = _new_pipeline(execution)
-    _ = build(pipeline, job) | "Drop key" >> beam.Values() | "Report" >> beam.Map(_deliver, job)
+    _ = (
+        pipeline
+        | steps
+        | "Report" >> beam.Map(lambda report: _deliver(report, job, store, result_name))
+    )
     if job.local:
-        return _run_here(pipeline, job, LocalRun(progress, key))
-    return _run_on_cluster(pipeline, job)
+        _run_here(pipeline, job.driver)
+        return json.loads(job.driver.result)
+    failure = run_on_cluster(pipeline)
+    try:
+        result = json.loads(store.read(result_name))
+    except NotFoundError:
+        raise failure or EarmarkError(
+            f"the Beam job is DONE but left no result in {store.url}; can the workers reach that?"
+        ) from failure and failure.__cause__
+    with suppress(StoreError):
+        store.delete(result_name)
+    return result
 
 
 def _options(arguments: Sequence[str]) -> Any:
@@ -110,68 +129,26 @@ def _new_pipeline(execution: Execution) -> Any:
         raise UsageError(f"Beam options: {error}") from None
 
 
-def _deliver(result: Any, job: Job) -> None:
-    if job.local:
-        LOCAL_RUNS[job.id].result = json.loads(json.dumps(result))
-    else:
-        job.store.write(job.result_name, json.dumps({"result": result}).encode())
+def _deliver(report: Any, job: Job, store: Store, result_name: str) -> None:
+    job.driver.result = json.dumps(report.to_json()).encode()
+    if not job.local:
+        store.write(result_name, job.driver.result)
 
 
-def _run_here(pipeline: Any, job: Job, run: LocalRun) -> Any:
-    LOCAL_RUNS[job.id] = run
-    ended = threading.Event()
+def _run_here(pipeline: Any, driver: DriverLink) -> None:
+    def is_news(record: logging.LogRecord) -> bool:
+        return not record.exc_info  # Beam logs each error with its trace before raising it.
 
-    def execute() -> None:
-        try:
-            pipeline.run().wait_until_finish()
-        except BaseException as error:  # noqa: BLE001
-            run.error = run.error or error
-        finally:
-            ended.set()
-
+    (log := logging.getLogger("apache_beam.runners.common")).addFilter(is_news)
     # Not on this thread, where Ctrl-C would land inside a step, which then waits for its tasks.
-    threading.Thread(target=execute, name="earmark-pipeline", daemon=True).start()
+    running = in_background(lambda: pipeline.run().wait_until_finish())
     try:
-        while not ended.wait(_SIGNAL_POLL_SECONDS):
+        while wait([running], SIGNAL_POLL_SECONDS).not_done:
             pass
     finally:
-        run.cancel()
-        ended.wait(_WIND_DOWN_SECONDS)
-        del LOCAL_RUNS[job.id]
-    if run.error:
-        raise run.error
-    return run.result
-
-
-def _run_on_cluster(pipeline: Any, job: Job) -> Any:
-    submitted, failure = None, None
-    try:
-        submitted = pipeline.run()
-        submitted.wait_until_finish()
-    except KeyboardInterrupt:
-        if submitted:
-            with suppress(Exception):  # not every runner can cancel
-                submitted.cancel()
-        raise
-    except Exception as error:  # noqa: BLE001
-        failure = error
-    finally:
-        if client := getattr(submitted, "client", None):  # Dask's
-            client.close()
-    try:
-        record = json.loads(job.store.read(job.result_name))
-    except NotFoundError:
-        lines = str(failure or "").strip().splitlines() or [
-            f"it left no result in {job.store.url}; can the workers reach that?"
-        ]
-        raise EarmarkError(f"the Beam job failed: {lines[-1]}") from failure
-    with suppress(StoreError):
-        job.store.delete(job.result_name)
-    if "error" in record:
-        raise _error_named(record["error"])(record["message"]) from failure
-    return record["result"]
-
-
-def _error_named(name: str) -> type[EarmarkError]:
-    kind: type[EarmarkError] = getattr(errors, name, EarmarkError)
-    return EarmarkError if issubclass(kind, errors.AudioError) else kind
+        driver.cancel()
+        wait([running], _WIND_DOWN_SECONDS)
+        log.removeFilter(is_news)
+    if error := running.exception():
+        # Beam raises a copy with the step's name added to the message.
+        raise (error.__context__ or error) if hasattr(error, "_tagged_with_step") else error

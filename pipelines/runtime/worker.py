@@ -1,135 +1,110 @@
-"""What a step of a pipeline is given to work with, wherever it runs. No Beam is needed here."""
+"""The processes and threads that one instance of a step works with. No Beam is needed here."""
 
 from __future__ import annotations
 
 import pickle
 import threading
 import zlib
-from collections import Counter
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any, Generic, TypeAlias, TypeVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
-from earmark.hashing.keys import Key
 from earmark.isolation.pool import CancelledError, ProcessPool
+from earmark.pipelines.runtime.driver_link import DriverLink
 from earmark.storage.buckets.store import BLOCK_BYTES
-from earmark.storage.store import Store
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Progress: TypeAlias = Callable[[float, float], None]
-"""Called with the work done and the work in all, from any thread."""
 
-_IO_THREADS_A_HELPER = 16
+_IO_THREADS_A_PROCESS = 16
 _MAX_IO_THREADS = 256
-_PREFETCH_BYTES_A_HELPER = 6 * BLOCK_BYTES
+_PREFETCH_BYTES_A_PROCESS = 6 * BLOCK_BYTES
 
 
 @dataclass(frozen=True)
 class Job:
-    """One run of one pipeline. It travels in the graph, so it holds no secret."""
+    """How a pipeline's steps are to use the machines. It travels in the graph."""
 
-    id: str
     workers: int
-    """Helper processes for each instance of a step."""
+    """Isolated processes for each instance of a step."""
     local: bool
-    store: Store
-    result_name: str
-    """Where a cluster leaves the result, or the error, for the driver."""
-
-
-@dataclass
-class LocalRun:
-    """What the driver and the steps share when they are threads of one process."""
-
-    progress: Progress | None = None
-    key: Key | None = None
-    """As the driver read it, since its file may be a pipe."""
-    workers: list[Worker] = field(default_factory=list)
-    cancelled: bool = False
-    result: Any = None
-    error: BaseException | None = None
-    done: float = 0
-    total: float = 0
-    lock: threading.Lock = field(default_factory=threading.Lock)
-
-    def cancel(self) -> None:
-        self.cancelled = True
-        for worker in self.workers:
-            worker.helpers.close()
-
-
-LOCAL_RUNS: dict[str, LocalRun] = {}
+    """Whether the runner has one instance of each step, which then has to use all the cores."""
+    driver: DriverLink
 
 
 class Worker:
-    """Helper processes, threads that wait on stores, counters and progress. Thread-safe."""
+    """Isolated processes, and threads that wait on them and on stores. Thread-safe."""
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
-        self.helpers = ProcessPool(job.workers)
-        self.run = LOCAL_RUNS.get(job.id) or LocalRun(cancelled=job.local)
-        self.run.workers.append(self)
-        threads = min(_IO_THREADS_A_HELPER * job.workers, max(_MAX_IO_THREADS, 2 * job.workers))
-        self._threads = ThreadPoolExecutor(threads, "earmark-io")
-        self._counts: Counter[str] = Counter()
-        self._room = _PREFETCH_BYTES_A_HELPER * job.workers
+    def __init__(self, job: Job, min_memory_bytes: int = 0) -> None:
+        self.job, self.driver = job, job.driver
+        self.processes = ProcessPool(job.workers, min_memory_bytes=min_memory_bytes)
+        threads = min(_IO_THREADS_A_PROCESS * job.workers, max(_MAX_IO_THREADS, 2 * job.workers))
+        self._io_threads = ThreadPoolExecutor(threads, "earmark-io")
+        self._prefetch_room = _PREFETCH_BYTES_A_PROCESS * job.workers
         self._room_changed = threading.Condition()
-        self._turn = threading.Lock()
+        self._first_in_line = threading.Lock()
+        self._closed = False
+        self.driver.on_cancel.append(self.close)
+
+    def run_tasks(
+        self, function: Callable[[Item], Result], tasks: Iterable[Item], threads: int | None = None
+    ) -> Iterator[Result]:
+        """`function` of each task, several at once, in order. The first error stops them all."""
+        errors: list[BaseException] = []
+
+        def run(task: Item) -> Result:
+            try:
+                self.check_cancelled()
+                return function(task)
+            except Exception as error:  # noqa: BLE001
+                errors.append(error)
+                self.close()
+                raise errors[0] from errors[0].__cause__  # not one that the closing caused
+
+        with ThreadPoolExecutor(threads or 4 * self.job.workers + 8, "earmark-task") as pool:
+            pending = deque(pool.submit(run, task) for task in tasks)
+            try:
+                while pending:
+                    yield pending.popleft().result()
+            except BaseException:  # The consumer may have failed, too.
+                self.close()
+                raise
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """`function` of each item, in threads. Calls of `map` are served in turn; do not nest."""
+        """`function` of each item, on the I/O threads. Calls are served in turn; do not nest."""
 
         def unless_cancelled(item: Item) -> Result:
             self.check_cancelled()
             return function(item)
 
-        return list(self._threads.map(unless_cancelled, items))
+        return list(self._io_threads.map(unless_cancelled, items))
 
     @contextmanager
     def prefetching(self, size: int) -> Iterator[None]:
-        """Bounds the bytes that are fetched ahead of the helpers."""
+        """Bounds the bytes that are fetched ahead of the processes."""
         size = min(size, 2 * BLOCK_BYTES)  # a store opens with one block, and fetches one ahead
-        with self._turn, self._room_changed:
-            self._room_changed.wait_for(lambda: self._room >= size)
-            self._room -= size
+        with self._first_in_line, self._room_changed:
+            self._room_changed.wait_for(lambda: self._prefetch_room >= size)
+            self._prefetch_room -= size
         try:
             self.check_cancelled()
             yield
         finally:
             with self._room_changed:
-                self._room += size
+                self._prefetch_room += size
                 self._room_changed.notify()
 
-    def count(self, name: str, amount: int = 1) -> None:
-        """Adds to a Beam counter, which itself works only on the runner's own thread."""
-        with self.run.lock:
-            self._counts[name] += amount
-
-    def take_counts(self) -> Counter[str]:
-        with self.run.lock:
-            counts, self._counts = self._counts, Counter()
-        return counts
-
-    def advance(self, done: float = 0, *, expected: float = 0) -> None:
-        """Adds to the work that is done, or to the work that is to come."""
-        run = self.run
-        if run.progress:
-            with run.lock:
-                run.done += done
-                run.total += expected
-                if not run.cancelled and done:
-                    run.progress(run.done, run.total)
-
     def check_cancelled(self) -> None:
-        if self.run.cancelled:
+        if self._closed or self.driver.cancelled:
             raise CancelledError("the job was stopped")
 
     def close(self) -> None:
-        self.helpers.close()
-        self._threads.shutdown(wait=False, cancel_futures=True)
+        self._closed = True
+        self.processes.close()
+        self._io_threads.shutdown(wait=False, cancel_futures=True)
 
 
 @dataclass(frozen=True)
@@ -140,7 +115,7 @@ class Packed(Generic[Item]):
     content: bytes
 
     @classmethod
-    def of(cls, items: Sequence[Item]) -> Packed[Item]:
+    def of(cls, items: Sequence[Item] = ()) -> Packed[Item]:
         return cls(len(items), zlib.compress(pickle.dumps(list(items)), 1))
 
     def __iter__(self) -> Iterator[Item]:

@@ -1,9 +1,8 @@
 """Listing a source on many workers."""
 
-from __future__ import annotations
-
 import itertools
 import os
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -14,24 +13,21 @@ from typing import Any, TypeAlias
 from earmark.catalog.format.parquet import rows_of
 from earmark.hashing.audio.file_kinds import is_skipped
 from earmark.pipelines.runtime.beam_import import beam
-from earmark.pipelines.runtime.steps import Spread, Start
+from earmark.pipelines.runtime.steps import Shuffled, Start, WorkerDoFn, add_to_counters
 from earmark.pipelines.runtime.worker import Job, Packed, Worker
 from earmark.pipelines.sources.manifest import read_manifest
-from earmark.pipelines.sources.source import Source, SourceObject, is_denied
+from earmark.pipelines.sources.source import ABSENT, DENIED, Source, SourceObject, is_denied
 from earmark.schemas.errors import NotFoundError, StoreError
-from earmark.schemas.tables import Pairs
 from earmark.storage.locations import locate, open_store
 from earmark.storage.names import name_to_text, text_to_name
 from earmark.storage.store import ObjectInfo, Store
 
-_CHUNK_OBJECTS = 8192
+CHUNK_OBJECTS = 8192
 _FEW_FOLDERS = 32
 _MAX_TASKS = 256
 # A page of a listing tells of a thousand objects for the price of asking about a few.
 _LISTED_FOR_A_ROW = 20
 _ROWS_WORTH_LISTING = 16
-
-ManifestRow: TypeAlias = tuple[str, str, Pairs]
 
 
 @dataclass(frozen=True)
@@ -41,6 +37,11 @@ class Listed:
     objects: Packed[SourceObject]
     skipped: int = 0
     first: bool = False
+
+    @property
+    def digest(self) -> int:
+        """The same whenever the chunk starts with the same object."""
+        return next((zlib.crc32(item.uri.encode()) for item in self.objects), 0)
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,10 @@ class _Folders:
 class _Rows:
     """Rows of a manifest whose objects' versions are yet to be found."""
 
-    rows: Packed[ManifestRow]
+    rows: Packed[SourceObject]
+
+
+_Task: TypeAlias = Source | _Folders | _Rows | Listed
 
 
 class ListSource(beam.PTransform):  # type: ignore[type-arg]
@@ -66,32 +70,52 @@ class ListSource(beam.PTransform):  # type: ignore[type-arg]
 
     def __init__(self, job: Job, source: Source) -> None:
         super().__init__()
-        self._job = job
-        self._source = source
+        self._job, self._source = job, source
 
     def expand(self, start: Any) -> Any:
-        step = partial(_advance, self._source)
-        # Threads that make a system call for each file spend their time passing the GIL around.
-        threads = 1 if self._source.kind == "folder" and self._source.url.startswith("/") else None
-        tasks = start | Start(self._job)
+        tasks = start | Start(self._job, self._source)
         for level in ("Top", "Below", "Rest"):
-            tasks = tasks | level >> Spread(self._job, step, threads=threads)
-        return tasks
+            tasks = tasks | level >> Shuffled(ListLevel(self._job, self._source))
+        return tasks | "Count" >> beam.Map(_counted)
 
 
-def _advance(source: Source, task: Any, worker: Worker) -> Iterator[Any]:
-    if task is None:
-        yield Listed(Packed.of([]), first=True)
+class ListLevel(WorkerDoFn):
+    """Lists one level further down. What is listed already is passed on."""
+
+    def __init__(self, job: Job, source: Source) -> None:
+        super().__init__(job)
+        self._source = source
+
+    def process(self, group: tuple[int, Iterable[_Task]]) -> Iterator[tuple[int, _Task]]:
+        tasks, source = list(group[1]), self._source
+        with self.working() as worker:
+            advance = partial(_advance, source, worker)
+            results: Iterable[Iterable[_Task]] = map(advance, tasks)
+            # Threads that make a system call for each file spend their time passing the GIL around.
+            if len(tasks) > 1 and not (source.kind == "folder" and source.url.startswith("/")):
+                results = worker.run_tasks(list, results)
+            yield from self.deal(group[0], itertools.chain.from_iterable(results))
+
+
+def _counted(pair: tuple[int, Any]) -> Listed:
+    listed: Listed = pair[1]
+    add_to_counters({"listed": listed.objects.count + listed.skipped})
+    return listed
+
+
+def _advance(source: Source, worker: Worker, task: _Task) -> Iterator[_Task]:
+    if isinstance(task, Source):
+        yield Listed(Packed.of(), first=True)
         yield from _start(source, worker)
     elif isinstance(task, _Folders):
         yield from _list_folders(source, task, worker)
     elif isinstance(task, _Rows):
-        yield _look_up(list(task.rows), worker)
+        yield look_up(list(task.rows), worker)
     else:
         yield task
 
 
-def _start(source: Source, worker: Worker) -> Iterator[Any]:
+def _start(source: Source, worker: Worker) -> Iterator[_Task]:
     if source.kind == "folder":
         yield from _list_folders(source, _Folders([""], split=True), worker)
     elif source.kind == "file":
@@ -102,11 +126,11 @@ def _start(source: Source, worker: Worker) -> Iterator[Any]:
     else:
         for batch in read_manifest(source.url, encoding=source.encoding):
             rows = rows_of(batch.select(["id", "uri", "metadata"]))
-            while chunk := list(itertools.islice(rows, _CHUNK_OBJECTS)):
-                yield _Rows(Packed.of(chunk))
+            while chunk := list(itertools.islice(rows, CHUNK_OBJECTS)):
+                yield _Rows(Packed.of([SourceObject(i, uri, 0, "", m) for i, uri, m in chunk]))
 
 
-def _list_folders(source: Source, task: _Folders, worker: Worker) -> Iterator[Any]:
+def _list_folders(source: Source, task: _Folders, worker: Worker) -> Iterator[_Task]:
     store = open_store(source.url)
     below: list[str] = []
 
@@ -127,14 +151,13 @@ def _list_folders(source: Source, task: _Folders, worker: Worker) -> Iterator[An
 
 def _chunks(store: Store, objects: Iterator[ObjectInfo], worker: Worker) -> Iterator[Listed]:
     root = store.url_of("")
-    while chunk := list(itertools.islice(objects, _CHUNK_OBJECTS)):
+    while chunk := list(itertools.islice(objects, CHUNK_OBJECTS)):
         worker.check_cancelled()
         audio = [
             SourceObject(name_to_text(i.name), name_to_text(root + i.name), i.size, i.version)
             for i in chunk
             if not is_skipped(i.name)
         ]
-        worker.count("listed", len(chunk))
         yield Listed(Packed.of(audio), skipped=len(chunk) - len(audio))
 
 
@@ -150,31 +173,29 @@ def _divide(store: Store, folders: list[str], *, at_top: bool) -> Iterable[_Fold
     return [_Folders([start], depth=folders[0].count("/")) for start in starts]
 
 
-def _look_up(rows: list[ManifestRow], worker: Worker) -> Listed:
-    places = {uri: locate(text_to_name(uri)) for _, uri, _ in rows}
+def look_up(rows: list[SourceObject], worker: Worker) -> Listed:
+    """Finds the sizes and versions of objects that are known by name."""
+    places = {row.uri: locate(text_to_name(row.uri)) for row in rows if not row.problem}
     in_buckets = defaultdict(set)
     for store, name in places.values():
         if not store.url.startswith("/"):
             in_buckets[store].add(name)
     known = {store: _from_listing(store, names) for store, names in in_buckets.items()}
 
-    def look_up(row: ManifestRow) -> SourceObject:
-        track_id, uri, metadata = row
-        store, name = places[uri]
+    def found(row: SourceObject) -> SourceObject:
+        if row.problem:
+            return row
+        store, name = places[row.uri]
         try:
             info = known.get(store, {}).get(name) or store.stat(name)
-        except NotFoundError:
-            return SourceObject(track_id, uri, 0, "", metadata)
         except StoreError as error:
-            if not is_denied(error):
+            if not isinstance(error, NotFoundError) and not is_denied(error):
                 raise
-            return SourceObject(track_id, uri, 0, "", metadata, denied=True)
-        return SourceObject(track_id, uri, info.size, info.version, metadata)
+            return row._replace(problem=DENIED if is_denied(error) else ABSENT)
+        return SourceObject(row.id, row.uri, info.size, info.version, row.metadata)
 
     unknown = sum(len(names) - len(known[store]) for store, names in in_buckets.items())
-    objects = worker.map(look_up, rows) if unknown else [look_up(row) for row in rows]
-    worker.count("listed", len(objects))
-    return Listed(Packed.of(objects))
+    return Listed(Packed.of(worker.map(found, rows) if unknown else list(map(found, rows))))
 
 
 def _from_listing(store: Store, names: set[str]) -> dict[str, ObjectInfo]:

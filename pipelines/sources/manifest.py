@@ -9,7 +9,7 @@ import os
 import posixpath
 import zlib
 from array import array
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import BinaryIO, cast
 
 import pyarrow as pa
@@ -71,7 +71,6 @@ def _rows(file: BinaryIO, name: str, encoding: str | None) -> Iterator[Row]:
 
 
 def _batches(rows: Iterator[Row], folder: str) -> Iterator[pa.RecordBatch]:
-    resolve_folder = functools.lru_cache(maxsize=256)(functools.partial(_resolve_folder, folder))
     all_ids, numbers = [], array("q")
     while True:
         ids, uris, metadata = [], [], []
@@ -79,7 +78,7 @@ def _batches(rows: Iterator[Row], folder: str) -> Iterator[pa.RecordBatch]:
             if (uri := cells.pop("uri", None)) is None:
                 raise InputError(f"row {number} has no uri")
             try:
-                uris.append(_resolve(uri, resolve_folder))
+                uris.append(absolute_uri(uri, folder))
             except UsageError as error:
                 raise InputError(f"row {number}: {error}") from None
             ids.append(cells.pop("id", uri))
@@ -116,7 +115,8 @@ def _refuse_repeats(ids: pa.ChunkedArray, numbers: Sequence[int]) -> None:
     raise InputError("each track needs an id of its own, but " + "; ".join(reports))
 
 
-def _resolve(uri: str, resolve_folder: Callable[[str], str]) -> str:
+def absolute_uri(uri: str, base: str) -> str:
+    """A manifest's uri made absolute against `base`, which ends in `/`."""
     folder, slash, name = uri.rpartition("/")
     if "\0" in uri:
         raise UsageError(f"{uri!r} holds a NUL character")
@@ -124,9 +124,10 @@ def _resolve(uri: str, resolve_folder: Callable[[str], str]) -> str:
         raise UsageError(f"{uri} names a folder, not one object")
     if uri[:7].lower() == "file://":  # the one form whose last part is quoted
         return _absolute(uri)
-    return resolve_folder(folder + slash) + name
+    return _resolve_folder(base, folder + slash) + name
 
 
+@functools.lru_cache(maxsize=256)
 def _resolve_folder(base: str, folder: str) -> str:
     """`folder` made absolute against `base`. Each ends in `/`, unless it is empty."""
     if not folder.startswith("/") and "://" not in folder:

@@ -164,11 +164,11 @@ def _values(column: pa.Array) -> Any:
 
 
 def _row(columns: list[str], values: Iterable[object]) -> dict[str, str]:
-    cells = zip(columns, map(_text, values), strict=True)
+    cells = zip(columns, map(cell_text, values), strict=True)
     return {name: text for name, text in cells if name and text}
 
 
-def _text(value: object) -> str:
+def cell_text(value: object) -> str:
     match value:
         case str():
             return value

@@ -12,10 +12,20 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from earmark.catalog.snapshots import snapshot_numbers
+from earmark.hashing.audio.reader import Limits
+from earmark.hashing.keys import Key
 from earmark.isolation.pool import CrashError, LentFile
+from earmark.lookup.keys import load_key
 from earmark.pipelines.runtime.worker import Worker
 from earmark.pipelines.sources.manifest import is_manifest
-from earmark.schemas.errors import AudioError, NotFoundError, StoreError, UsageError
+from earmark.schemas.errors import (
+    AudioError,
+    EarmarkError,
+    InputError,
+    NotFoundError,
+    StoreError,
+    UsageError,
+)
 from earmark.schemas.tables import Pairs
 from earmark.storage.locations import locate, open_store
 from earmark.storage.names import name_to_text, text_to_name
@@ -24,6 +34,7 @@ from earmark.storage.store import Store
 Result = TypeVar("Result")
 
 STALL_SECONDS = 120.0
+DENIED, ABSENT = "permission denied", "no such file"
 _OPENING_COST_BYTES = 16_384
 
 
@@ -34,10 +45,29 @@ class SourceObject(NamedTuple):
     uri: str
     size: int
     version: str
-    """Empty if a manifest names an object that is absent, or that may not be looked at."""
     metadata: Pairs | None = None
     """None unless a manifest names the object."""
-    denied: bool = False
+    problem: str = ""
+    """Why an object that a manifest names has no version."""
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    key_file: str | None
+    """A path or URL. The key itself never enters the graph."""
+    limits: Limits
+    stall_seconds: float
+
+    @classmethod
+    def checked(
+        cls, key_file: str | os.PathLike[str] | None, limits: Limits | None, stall_seconds: float
+    ) -> ReadOptions:
+        if not 0 < stall_seconds < 1e9:
+            raise UsageError(f"stall_seconds is {stall_seconds}: expected a positive number")
+        return cls(absolute_url(key_file), limits or Limits(), stall_seconds)
+
+    def key(self) -> Key | None:
+        return load_key(self.key_file)
 
 
 @dataclass(frozen=True)
@@ -67,8 +97,10 @@ class Source:
         return cls("folder", store.url, excluded=_prefix_of(output, store) if output else None)
 
 
-def absolute_url(location: str | os.PathLike[str]) -> str:
+def absolute_url(location: str | os.PathLike[str] | None) -> str | None:
     """One object's path or URL, in a form that means the same in a worker."""
+    if location is None:
+        return None
     store, name = locate(location)
     return store.url_of(name)
 
@@ -130,26 +162,38 @@ def cost_of(size: int) -> int:
 def read_isolated(
     worker: Worker,
     item: SourceObject,
+    options: ReadOptions,
     function: Callable[..., Result],
     *arguments: Any,
-    stall_seconds: float = STALL_SECONDS,
-) -> Result:
-    """`function(file, *arguments)` in a helper, which is given the listed version of the object.
+) -> Result | AudioError | InputError | StoreError:
+    """`function(file, *arguments)` in an isolated process, on the listed version of the object.
 
-    Call it through `worker.map`, and objects are fetched while others are decoded. A crash or a
-    stall is an `AudioError`; an object that has changed or gone is a `NotFoundError`.
+    An error that is this object's own is returned; a crash or a stall is an `AudioError`. Call it
+    through `worker.map`, and objects are fetched while others are decoded.
     """
-    store, name = locate(text_to_name(item.uri))
-    with (
-        _advancing(worker, cost_of(item.size)) as on_read,
-        worker.prefetching(item.size),
-        store.open(name, version=item.version, size=item.size) as file,
-    ):
-        lent = LentFile(file, item.size, on_read)
+    with _advancing(worker, cost_of(item.size)) as on_read:
+        if item.problem:
+            return StoreError(item.problem)
+        store, name = locate(text_to_name(item.uri))
         try:
-            return worker.helpers.call(function, *arguments, file=lent, stall_seconds=stall_seconds)
+            with (
+                worker.prefetching(item.size),
+                store.open(name, version=item.version, size=item.size) as file,
+            ):
+                lent, seconds = LentFile(file, item.size, on_read), options.stall_seconds
+                return worker.processes.call(function, *arguments, file=lent, stall_seconds=seconds)
         except CrashError as error:
-            raise AudioError(item.id, str(error)) from None
+            return AudioError(item.id, str(error))
+        except (AudioError, InputError) as error:
+            return error
+        except StoreError as error:
+            if isinstance(error, NotFoundError) or is_unreadable(error):
+                return error
+            raise  # The store's failure would hit every file, so it stops the run.
+
+
+def cause_of(error: EarmarkError) -> str:
+    return name_to_text(error.cause if isinstance(error, AudioError) else str(error))
 
 
 @contextmanager
@@ -161,9 +205,9 @@ def _advancing(worker: Worker, cost: int) -> Iterator[Callable[[int], None]]:
         nonlocal left
         step = min(count, left - 1)
         left -= step
-        worker.advance(step)
+        worker.driver.advance(step)
 
     try:
         yield on_read
     finally:
-        worker.advance(left)
+        worker.driver.advance(left)

@@ -11,7 +11,7 @@ from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.lookup.searcher import Catalog
 from earmark.pipelines.index.check import verify
-from earmark.pipelines.index.pipeline import compact
+from earmark.pipelines.index.command import compact
 from support.catalogs import searchable
 from support.frozen_catalog import CLIP_START, SCHEMES
 

@@ -1,6 +1,8 @@
 """The pipelines on a Dask scheduler with two workers give what one machine gives."""
 
 import threading
+from collections import Counter
+from operator import itemgetter
 from types import SimpleNamespace
 
 import pytest
@@ -18,12 +20,46 @@ LOOPBACK = ("--host=127.0.0.1", "--no-dashboard")
 WAIT_FOR_TWO = f"import distributed; distributed.Client({SCHEDULER!r}).wait_for_workers(2)"
 
 
+# Beam's sinks fail on Dask, so each pipeline ends in a step that saves its rows in the bucket.
+USERS_PIPELINES = """
+import json, sys
+import apache_beam as beam
+from earmark.beam import FingerprintAudio, MatchAudio, ReadTracks, WriteToCatalog
+from earmark.storage.locations import open_store
+
+which, bucket, _, *options = sys.argv[1:]
+store, keyed = open_store(bucket), {"key_file": f"{bucket}/key"}
+
+def files(folder):
+    names = (info.name for info in store.list(f"{folder}/"))
+    return beam.Create([{"uri": f"{bucket}/{n}", "id": n.partition("/")[2]} for n in names])
+
+def save(group):
+    rows = [row._asdict() for row in group[1]]
+    store.write("rows.json", json.dumps(rows, default=bytes.hex).encode())
+
+with beam.Pipeline(argv=options) as pipeline:
+    if which == "read":
+        rows = pipeline | ReadTracks(f"{bucket}/local", snapshot=1, fingerprints=True)
+    elif which == "fingerprint":
+        rows = pipeline | files("audio") | FingerprintAudio(**keyed)
+    elif which == "match":
+        rows = pipeline | files("uploads") | MatchAudio(f"{bucket}/local", **keyed)
+    else:
+        settings = {"schemes": ["contrast", "haitsma", "ssc"], "source_name": "s", **keyed}
+        rows = pipeline | files("audio") | WriteToCatalog(f"{bucket}/{which}", **settings)
+    rows | beam.WithKeys(0) | beam.GroupByKey() | beam.Map(save)
+print(store.read("rows.json").decode())
+store.delete("rows.json")
+"""
+
+
 @pytest.fixture(scope="module")
 def cluster(new_node, driver, world):
     scheduler, workers = new_node("scheduler"), [new_node("worker-1"), new_node("worker-2")]
     scheduler.serve(8786, "dask", "scheduler", *LOOPBACK)
 
-    def run(*arguments, prepare=lambda: None, expect=0):
+    def run(*arguments, prepare=lambda: None, expect=0, program="earmark"):
         if stopped := [worker for worker in workers if not worker.alive]:
             for worker in stopped:
                 worker.start("dask", "worker", SCHEDULER, "--nthreads=1", "--no-nanny", *LOOPBACK)
@@ -31,7 +67,7 @@ def cluster(new_node, driver, world):
         for node in (driver, *workers):
             node.relay.reset()
         prepare()
-        return driver.run("earmark", *arguments, *ON_DASK, expect=expect)
+        return driver.run(program, *arguments, *ON_DASK, expect=expect)
 
     def on_both(*request):
         """Whether both workers made such requests in the last run, and the driver none."""
@@ -54,6 +90,17 @@ def nights(cluster, world):
     spread["diffing"] = cluster.on_both("GET", "/o/dask/tracks/")
     read = [path for w in cluster.workers for path in w.asked("GET", "/o/audio/", "alt=media")]
     return SimpleNamespace(first=first, second=second, spread=spread, read_again=read)
+
+
+def kill_one(cluster, moment):
+    first = threading.Lock()  # Both workers may reach the moment at once.
+    for worker in cluster.workers:
+
+        def kill(worker=worker):
+            if first.acquire(blocking=False):
+                worker.kill()
+
+        worker.relay.fail(kill, **moment)
 
 
 def test_a_node_has_only_the_wheel_and_shares_no_folder(driver):
@@ -116,26 +163,58 @@ def test_shards_are_built_on_both_workers(nights, cluster, world):
 
 @pytest.mark.parametrize(
     "moment",
-    [{"method": "GET", "path": "/o/audio/", "after": 4}, {"path": "ifGenerationMatch=0"}],
-    ids=["hashing", "committing"],
+    [
+        {"method": "GET", "path": "/o/audio/", "after": 4},
+        {"method": "GET", "path": ".staged", "after": 4},
+        {"path": "ifGenerationMatch=0"},
+    ],
+    ids=["hashing", "building", "committing"],
 )
 def test_a_killed_worker_loses_and_doubles_nothing(cluster, world, moment, request):
     catalog = f"killed-{request.node.callspec.id}"
 
-    def arm():
-        first = threading.Lock()  # Both workers may reach the moment at once.
-        for worker in cluster.workers:
-
-            def kill(worker=worker):
-                if first.acquire(blocking=False):
-                    worker.kill()
-
-            worker.relay.fail(kill, **moment)
-
-    (report,) = cluster.run(*world.ingest(1, catalog), prepare=arm)
+    (report,) = cluster.run(*world.ingest(1, catalog), prepare=lambda: kill_one(cluster, moment))
     assert sorted(worker.alive for worker in cluster.workers) == [False, True]
     assert (report["snapshot"], report["added"]) == (1, 22)
     assert contents(world.url(catalog), 1) == contents(world.url("local"), 1)
+
+
+def users(cluster, world, which, **options):
+    arguments = ("-c", USERS_PIPELINES, which, world.bucket.url)
+    printed = cluster.run(*arguments, program="python", **options)
+    return printed[0] if printed else None
+
+
+@pytest.mark.parametrize("killed", [False, True], ids=["undisturbed", "killed-while-clearing"])
+def test_a_users_pipeline_writes_the_catalog(cluster, world, killed):
+    catalog, moment = f"users-{killed}", {"method": "DELETE", "path": ".staged", "after": 3}
+    (report,) = users(cluster, world, catalog, prepare=lambda: killed and kill_one(cluster, moment))
+    assert sum(worker.alive for worker in cluster.workers) == 2 - killed
+    assert [report] == world.local["night 1"]
+    assert contents(world.url(catalog), 1) == contents(world.url("local"), 1)
+    assert not [*world.bucket.list(f"{catalog}/work/"), *world.bucket.list(f"{catalog}/runs/")]
+
+
+def test_a_users_pipelines_read_fingerprint_and_match(cluster, world):
+    stored = {row["id"]: row["bits"] for row in users(cluster, world, "read")}
+    hashed = users(cluster, world, "fingerprint")
+    assert cluster.on_both("GET", "/o/audio/", "alt=media")
+    assert len(stored) == 22 and [row["id"] for row in hashed if row["error"]] == ["text.mp3"]
+    assert {row["id"]: row["bits"] for row in hashed if not row["error"]} == stored
+
+    columns = itemgetter("query", "track", "rank", "score", "error")
+    expected = map(columns, matches_in(world.url("local-matches")))
+    assert Counter(map(columns, users(cluster, world, "match"))) == Counter(expected)
+
+
+def test_a_failure_fails_a_users_pipeline(cluster, world, driver):
+    def deny():
+        for worker in cluster.workers:
+            worker.relay.fail(403, times=1000, path="/o/key")
+
+    assert users(cluster, world, "users-denied", prepare=deny, expect=1) is None
+    assert "InputError: cannot read the key" in driver.log.read_text()
+    assert not list(world.bucket.list("users-denied/snapshots/"))
 
 
 def test_a_worker_without_the_key_fails_the_job_with_the_cause(cluster, world, driver):
@@ -146,4 +225,5 @@ def test_a_worker_without_the_key_fails_the_job_with_the_cause(cluster, world, d
     assert cluster.run(*world.ingest(1, "denied"), prepare=deny, expect=1) == []
     errors = driver.log.read_text()
     assert "earmark: error: cannot read the key" in errors and "Traceback" not in errors
+    assert "ended as FAILED" in errors
     assert not list(world.bucket.list("denied/snapshots/"))

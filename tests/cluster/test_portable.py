@@ -11,12 +11,12 @@ PORTABLE = (
     "--runner=PortableRunner",
     "--job_endpoint=localhost:8099",
     "--environment_type=EXTERNAL",
-    "--environment_config=localhost:50000",
+    "--environment_config=localhost:8098",
     "--sdk_location=container",
     "--direct_num_workers=2",
 )
 JOB_SERVICE = ("apache_beam.runners.portability.local_job_service_main", "--port=8099")
-WORKER_POOL = ("apache_beam.runners.worker.worker_pool_main", "--service_port=50000")
+WORKER_POOL = ("apache_beam.runners.worker.worker_pool_main", "--service_port=8098")
 COMMAND_THEN_COUNTERS = """
 import collections, json
 from earmark.cli.main import app
@@ -35,7 +35,7 @@ print(json.dumps(counters))
 def test_ingest_on_external_workers_reports_counters(world, driver, new_node):
     service, pool = new_node("job-service"), new_node("worker-pool")
     service.serve(8099, "python", "-m", *JOB_SERVICE)
-    pool.serve(50000, "python", "-m", *WORKER_POOL)
+    pool.serve(8098, "python", "-m", *WORKER_POOL)
     command = ("python", "-c", COMMAND_THEN_COUNTERS, *world.ingest(1, "portable"), *PORTABLE)
     report, counters = driver.run(*command)
     assert [report] == world.local["night 1"]

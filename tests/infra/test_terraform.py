@@ -6,7 +6,7 @@ import socket
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from earmark.pipelines.duplicates.pipeline import duplicates
+from earmark.pipelines.duplicates.command import duplicates
 from earmark.pipelines.ingest.command import ingest
 from earmark.pipelines.match.command import match
 from earmark.pipelines.runtime.beam_import import beam

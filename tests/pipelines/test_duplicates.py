@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines.duplicates import links as duplicate_links
+from earmark.pipelines.duplicates.command import duplicates
 from earmark.pipelines.duplicates.groups import groups_of
 from earmark.pipelines.duplicates.links import Link, Member, find_links
-from earmark.pipelines.duplicates.pipeline import duplicates
 from earmark.pipelines.index import packing
 from earmark.pipelines.ingest.command import ingest
 from earmark.pipelines.match.pinned import pin
@@ -72,7 +72,7 @@ def library(tmp_path_factory, warm_pool):
         "tone 2.wav": [tone],
     }
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(worker, "ProcessPool", lambda size: warm_pool)
+        patch.setattr(worker, "ProcessPool", lambda size, **_: warm_pool)
         catalog = ingested(tmp_path_factory.mktemp("library"), tracks)
         shutil.rmtree(catalog.with_name("source"))
         return catalog, duplicates(catalog)
@@ -133,12 +133,13 @@ def test_comparisons_grow_with_the_copies_and_not_with_the_pairs(decoded, tmp_pa
     add_simulated(catalog, [f"other {number}" for number in range(40)])
     compared, real = [], duplicate_links._compare
     monkeypatch.setattr(duplicate_links, "_compare", lambda *a: compared.append(a) or real(*a))
-    with pin(catalog, "duplicates", None, None) as held:
-        links = [
-            link
-            for shard, segment in enumerate(held.index.segments)
-            for link in find_links(held.catalog, None, shard, range(segment.fingerprints.rows), 0.8)
-        ]
+    reader = CatalogReader.open(catalog)
+    pinned = pin(reader.store, reader.snapshot, None, None, None)
+    links = [
+        link
+        for number, shard in enumerate(reader.shards("contrast"))
+        for link in find_links(pinned, None, number, range(len(shard.live)), 0.8)
+    ]
     assert told(groups_of(links)) == [("same", *copies)]
     assert len(compared) <= 3 * len(copies)
 

@@ -12,8 +12,8 @@ from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.status import status
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines.index.check import verify
+from earmark.pipelines.index.command import compact, reindex
 from earmark.pipelines.index.packing import nightly_jobs
-from earmark.pipelines.index.pipeline import compact, reindex
 from earmark.pipelines.index.staging import Staged
 from earmark.schemas.errors import DamagedCatalogError
 from earmark.schemas.fingerprint import SchemeIdentity

@@ -6,7 +6,7 @@ from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.pipelines.index.pipeline import compact
+from earmark.pipelines.index.command import compact
 from earmark.pipelines.ingest.command import ingest
 from earmark.schemas.errors import CommitUnknownError, StoreError
 from earmark.storage.locations import open_store

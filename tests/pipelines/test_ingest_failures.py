@@ -17,14 +17,14 @@ import pytest
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.pipelines.index.pipeline import compact
+from earmark.pipelines.index.command import compact
 from earmark.pipelines.ingest.command import ingest
-from earmark.pipelines.runtime import steps
 from earmark.schemas.errors import CatalogError, NewerFormatError, StoreError
 from earmark.storage.local import LocalStore
 from support.catalogs import files_of, searchable, write_source, write_track
 from support.command import EARMARK
 from support.nights import NAMES, counts
+from support.replays import Replays
 
 NEW = ["n1.wav", "n2.wav", "n3.wav"]
 
@@ -191,21 +191,14 @@ def test_a_takedown_during_compaction_holds(night, monkeypatch):
 def test_a_run_whose_lease_was_taken_does_not_commit(night, monkeypatch):
     write_source(night.source, NEW, first_seed=10)
     runs = night.catalog / "runs"
-    before_first(monkeypatch, "write", "shards/", lambda: next(runs.iterdir()).unlink())
+    before_first(monkeypatch, "write", "shards/", lambda: next(runs.glob("*.json")).unlink())
     with pytest.raises(CatalogError, match="lost its lease"):
         night.ingest()
     assert status(night.catalog).snapshot == 1
 
 
 def test_retried_bundles_make_no_doubles(night, decoded, monkeypatch):
-    real = steps._Step.process
-
-    def twice(step, group):
-        group = group[0], list(group[1])
-        list(real(step, group))  # a runner discards the output of a failed attempt, not its effects
-        yield from real(step, group)
-
-    monkeypatch.setattr(steps._Step, "process", twice)
+    Replays(monkeypatch, at_once=True)
     write_source(night.source, [*NEW, "a.wav"], first_seed=10)
     report = night.ingest()
     assert len(decoded) == 8

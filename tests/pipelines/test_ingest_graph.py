@@ -1,15 +1,15 @@
 """What a cluster is handed, and what it hands back."""
 
 import os
-import pickle
 import socket
 from collections import Counter
 
 import pytest
+from apache_beam.internal import pickler
+from apache_beam.internal.cloudpickle import cloudpickle
 
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.index.pipeline import reindex
-from earmark.pipelines.ingest import command as ingest_module
+from earmark.pipelines.index.command import reindex
 from earmark.pipelines.ingest.command import ingest
 from earmark.pipelines.runtime import runner
 from earmark.pipelines.runtime.beam_import import beam
@@ -84,18 +84,14 @@ def test_a_local_run_opens_no_port_whatever_the_options(first_night, decoded, mo
 
 
 def test_a_key_travels_by_reference_and_is_checked(first_night, decoded, tmp_path, monkeypatch):
-    graphs, real = [], ingest_module.run_pipeline
-
-    def spy(graph, execution, *arguments, **options):
-        graphs.append(pickle.dumps((graph, execution)))
-        return real(graph, execution, *arguments, **options)
-
-    monkeypatch.setattr(ingest_module, "run_pipeline", spy)
+    graphs, real = [], pickler.dumps
+    monkeypatch.setattr(pickler, "dumps", lambda *a, **k: graphs.append(a[0]) or real(*a, **k))
     source, catalog = write_source(tmp_path / "source", NAMES[:1]), tmp_path / "catalog"
     (key := tmp_path / "key").write_bytes(SECRET)
     (other := tmp_path / "other").write_bytes(b"some other key")
     ingest(source, catalog, key_file=key)
-    assert bytes(key) in graphs[0] and SECRET not in graphs[0]
+    graph = b"".join(map(cloudpickle.dumps, graphs))
+    assert bytes(key) in graph and SECRET not in graph
     assert not any(SECRET in (catalog / name).read_bytes() for name in files_of(catalog))
     keyed = searchable(catalog)
     assert keyed["a.wav"] != searchable(first_night.catalog)["a.wav"]

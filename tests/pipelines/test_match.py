@@ -12,10 +12,9 @@ from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.isolation.pool import CrashError
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.match import command as match_module
-from earmark.pipelines.match import parts as match_parts
-from earmark.pipelines.match import pinned
+from earmark.pipelines.match import command, parts, pinned, pipeline
 from earmark.pipelines.match.command import match
+from earmark.pipelines.sources import batches
 from earmark.schemas.errors import EarmarkError, StoreError, UsageError
 from earmark.schemas.match_table import MATCHES
 from earmark.storage.locations import open_store
@@ -109,9 +108,9 @@ def test_a_stopped_run_is_taken_up(night, uploads, tmp_path, decoded, monkeypatc
     def stop(*_):
         raise StoreError("the disk is full")
 
-    monkeypatch.setattr(match_module, "_PART_UPLOADS", 1)
+    monkeypatch.setattr(batches, "_BATCH_OBJECTS", 1)
     with monkeypatch.context() as patch, pytest.raises(StoreError, match="disk is full"):
-        patch.setattr(match_module, "finish", stop)
+        patch.setattr(pipeline, "finish", stop)
         match(night.catalog, uploads, tmp_path / "out")
     assert "_SUCCESS" not in files_of(tmp_path / "out")
     write_track(uploads / "own work.wav", 4)
@@ -135,14 +134,14 @@ def test_a_crash_costs_one_upload(night, uploads, tmp_path, warm_pool, monkeypat
 
 
 def test_gc_spares_the_snapshot_of_a_running_job(night, uploads, tmp_path, monkeypatch):
-    real = match_module.claim
+    real = command.claim
 
     def meanwhile(*arguments, **options):
         remove(night.catalog, ["a.wav"])
         gc(night.catalog, keep=1)
         real(*arguments, **options)
 
-    monkeypatch.setattr(match_module, "claim", meanwhile)
+    monkeypatch.setattr(command, "claim", meanwhile)
     assert match(night.catalog, uploads, tmp_path / "out").matched == 2
     assert gc(night.catalog, keep=1).snapshots_deleted == 1
 
@@ -182,7 +181,7 @@ def test_a_failing_bucket_stops_the_run_and_a_denied_object_is_asked_again(night
         service.reset()
         assert match(*arguments, overwrite=True).matched == 1
         marker, _ = sorted(info.name for info in bucket.list("out/"))
-        assert marker == f"out/{match_parts.MARKER}"
+        assert marker == f"out/{parts.MARKER}"
 
 
 def test_the_command(first_night, uploads, tmp_path):

@@ -1,16 +1,11 @@
-from earmark.pipelines.runtime.steps import _Step
-from earmark.pipelines.runtime.worker import Job
-from earmark.storage.locations import open_store
+from earmark.pipelines.runtime.runner import Execution
+from earmark.pipelines.runtime.steps import WorkerDoFn
 
 
-def test_a_step_that_is_run_again_deals_its_outputs_alike_and_evenly(tmp_path):
-    job = Job("job", workers=1, local=False, store=open_store(tmp_path), result_name="result")
-
+def test_a_step_that_is_run_again_deals_its_outputs_alike_and_evenly():
     def keys(key):
-        step = _Step(job, lambda *_: range(400))
-        dealt = [key for key, _ in step.process((key, []))]
-        step.teardown()
-        return dealt
+        step = WorkerDoFn(Execution(workers=1, local=False).job())
+        return [key for key, _ in step.deal(key, range(400))]
 
     assert keys(7) == keys(7)
     assert len({*keys(7), *keys(8)}) == 800

@@ -59,6 +59,8 @@ class Node:
             )
 
     def serve(self, port, *command):
+        lowest = int(Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split()[0])
+        assert port < lowest, "any outgoing connection may take a port of the ephemeral range"
         self.start(*command)
         deadline = time.monotonic() + PATIENCE_SECONDS
         while self.alive and time.monotonic() < deadline:

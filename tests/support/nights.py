@@ -49,7 +49,7 @@ def warm_pool():
 @pytest.fixture
 def decoded(warm_pool, monkeypatch):
     """The ids of the files that were handed to a decoder."""
-    monkeypatch.setattr(worker, "ProcessPool", lambda size: warm_pool)
+    monkeypatch.setattr(worker, "ProcessPool", lambda size, **_: warm_pool)
     warm_pool.names = []
     return warm_pool.names
 
@@ -60,7 +60,7 @@ def first_night(tmp_path_factory, warm_pool):
     folder = tmp_path_factory.mktemp("first-night")
     night = Night(write_source(folder / "source", NAMES), folder / "catalog")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(worker, "ProcessPool", lambda size: warm_pool)
+        patch.setattr(worker, "ProcessPool", lambda size, **_: warm_pool)
         night.ingest()
     return night
 

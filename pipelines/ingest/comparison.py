@@ -2,17 +2,29 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+import json
+import zlib
 from collections.abc import Iterable, Iterator
 
+from earmark.catalog.format.files import read_checked
 from earmark.catalog.format.parquet import rows_of
 from earmark.catalog.format.partitions import read_range
-from earmark.catalog.format.track_keys import KEY_BITS, TrackKeyRange, new_track_key, place_of
-from earmark.pipelines.index.staging import Action, Change, leftovers, read_results
-from earmark.pipelines.ingest.plan import Batch, IngestPlan, Read, Tally
+from earmark.catalog.format.track_keys import TrackKeyRange, new_track_key, place_of
+from earmark.pipelines.index.staging import Action, RowEdit, leftovers, read_results
+from earmark.pipelines.ingest.plan import (
+    Attempt,
+    Batch,
+    IngestPlan,
+    Read,
+    SavedListing,
+    Stamp,
+    Tally,
+)
 from earmark.pipelines.runtime.worker import Packed, Worker
 from earmark.pipelines.sources.listing import Listed
-from earmark.pipelines.sources.source import SourceObject, cost_of, is_elsewhere
+from earmark.pipelines.sources.source import DENIED, SourceObject, cost_of, is_elsewhere
+from earmark.schemas.errors import InputError
+from earmark.schemas.snapshot import Snapshot
 from earmark.schemas.tables import RejectRow, TrackRow
 
 # A batch is the most that a kill can cost a worker: a few seconds.
@@ -20,58 +32,87 @@ _BATCH_BYTES = 64 << 20
 _BATCH_READS = 256
 
 
-def route(listed: Listed, slice_bits: int) -> Iterator[tuple[int, Listed]]:
-    """Deals objects to their ranges. Every range hears something, so that it notices absences."""
-    slices: defaultdict[int, list[SourceObject]] = defaultdict(list)
-    for item in listed.objects:
-        slices[place_of(item.id) >> KEY_BITS - slice_bits].append(item)
-    for number in range(1 << slice_bits) if listed.first else slices:
-        yield number, Listed(Packed.of(slices.get(number, [])))
-    if listed.skipped:
-        yield 0, Listed(Packed.of([]), listed.skipped)
-
-
-def diff(
-    plan: IngestPlan, number: int, chunks: Iterable[Listed], worker: Worker
-) -> Iterator[Batch]:
-    keys = TrackKeyRange(plan.slice_bits, number)
-    comparison = _Comparison(plan, keys)
-    # A listing that a runner repeats in part, while the source changes, may name an object twice.
-    by_id: dict[str, SourceObject] = {}
-    for chunk in chunks:
-        comparison.tally.counts["skipped"] += chunk.skipped
-        by_id.update((item.id, item) for item in chunk.objects)
-    items = list(by_id.values())
+def compare_range(
+    plan: IngestPlan,
+    attempt: Attempt,
+    base: Snapshot,
+    number: int,
+    chunks: Iterable[Listed],
+    worker: Worker,
+) -> list[Batch]:
+    keys = TrackKeyRange(plan.range_bits, number)
+    comparison = _Comparison(plan, attempt, base, keys)
+    items, skipped = _distinct(chunks)
     taken = comparison.ids_of_other_sources(items, worker)
     for item in items:
         comparison.see(item, item.id in taken)
     comparison.see_absences()
 
-    reads, changes, tally = comparison.reads, comparison.changes, comparison.tally
+    reads, edits, tally = comparison.reads, comparison.edits, comparison.tally
+    tally.counts["skipped"] = skipped
     if plan.options.dry_run:
         for read in reads:
             tally.add(read.outcome)
-        reads, changes = [], []
-    if reads and plan.resuming:
-        reads = _with_leftovers(plan, keys, reads, worker)
-    worker.advance(expected=sum(cost_of(read.track.size) for read in reads))
-    yield Batch(keys, Packed.of([]), Packed.of(changes), tally=tally)
-    for batch in _batches(reads):
-        yield Batch(keys, Packed.of(batch), Packed.of([]), largest=batch[0].track.size)
+        reads, edits = [], []
+    if reads and attempt.resuming:
+        reads = _with_leftovers(plan, attempt, keys, reads, worker)
+    worker.driver.advance(expected=sum(cost_of(read.track.size) for read in reads))
+    listing = _save_listing(plan, number, items, skipped) if reads or edits else None
+    batches = list(_batches(reads))
+    stamp = Stamp(f"{number} {attempt.base} {listing and listing.file.sha256}", len(batches) + 1)
+    first = Batch(attempt, stamp, keys, Packed.of(), Packed.of(edits), 0, tally, listing)
+    return [first] + [
+        Batch(attempt, stamp, keys, Packed.of(batch), Packed.of(), batch[0].track.size)
+        for batch in batches
+    ]
+
+
+def _distinct(chunks: Iterable[Listed]) -> tuple[list[SourceObject], int]:
+    """A listing that a runner repeats in part may name an object twice, even in two versions."""
+    by_id: dict[str, SourceObject] = {}
+    skipped = 0
+    for chunk in chunks:
+        skipped += chunk.skipped
+        for item in chunk.objects:
+            if (twin := by_id.setdefault(item.id, item)) is item:
+                continue
+            if twin.uri != item.uri or dict(twin.metadata or ()) != dict(item.metadata or ()):
+                raise InputError(
+                    f"each track needs an id of its own, but two different rows have the id "
+                    f"{item.id!r}: those of {twin.uri} and {item.uri}"
+                )
+            by_id[item.id] = max(twin, item)
+    return list(by_id.values()), skipped
+
+
+def _save_listing(
+    plan: IngestPlan, number: int, items: list[SourceObject], skipped: int
+) -> SavedListing:
+    content = zlib.compress(json.dumps(sorted(items)).encode(), 1)
+    return SavedListing(number, plan.files.put("runs/", "listing", content), skipped)
+
+
+def load_listing(plan: IngestPlan, saved: SavedListing) -> Listed:
+    rows = json.loads(zlib.decompress(read_checked(plan.store, saved.file)))
+    items = [SourceObject(*row) for row in rows]
+    pairs = [i._replace(metadata=i.metadata and [(k, v) for k, v in i.metadata]) for i in items]
+    return Listed(Packed.of(pairs), saved.skipped)
 
 
 class _Comparison:
-    def __init__(self, plan: IngestPlan, keys: TrackKeyRange) -> None:
-        self._plan = plan
+    def __init__(
+        self, plan: IngestPlan, attempt: Attempt, base: Snapshot, keys: TrackKeyRange
+    ) -> None:
+        self._plan, self._base = plan, base.number
         self._source = plan.options.source_name
-        self._schemes = tuple(scheme.name for scheme in plan.schemes)
-        tables = read_range(plan.change.store, plan.change.base, keys)
+        self._schemes = tuple(scheme.name for scheme in attempt.schemes)
+        tables = read_range(plan.store, base, keys)
         self._tracks = {row[1]: TrackRow(*row) for row in rows_of(tables.tracks)}
         rejects = (RejectRow(*row) for row in rows_of(tables.rejects))
         self._rejects = {reject.id: reject for reject in rejects if reject.source == self._source}
         self._removed = set(tables.removals["id"].to_pylist())
         self.reads: list[Read] = []
-        self.changes: list[Change] = []
+        self.edits: list[RowEdit] = []
         self.tally = Tally()
         self.tally.counts["owned"] = sum(t.source == self._source for t in self._tracks.values())
 
@@ -92,15 +133,15 @@ class _Comparison:
         track, reject = self._tracks.pop(item.id, None), self._rejects.pop(item.id, None)
         if item.id in self._removed:
             self.tally.add("taken_down")
-        elif item.denied:
+        elif item.problem == DENIED:
             self.tally.add("deferred", f"{item.uri}: permission denied")
             self.tally.add("denied")
         elif track and taken:
             self._refuse(item, reject, _clash(track))
-        elif not item.version:
+        elif item.problem:
             if track and track.source == self._source:
                 self._relabel(track, item._replace(uri=track.uri))
-            self._refuse(item, reject, "no such file")
+            self._refuse(item, reject, item.problem)
         else:
             self._see_audio(item, track, reject)
 
@@ -135,14 +176,14 @@ class _Comparison:
             if track.source == self._source:
                 self.tally.add("removed" if self._plan.options.prune else "missing")
                 if self._plan.options.prune:
-                    self.changes.append(Change(Action.DROP, track))
+                    self.edits.append(RowEdit(Action.DROP, track))
 
     def _stands(self, reject: RejectRow | None, item: SourceObject) -> bool:
         same = reject is not None and (reject.uri, reject.version) == (item.uri, item.version)
         return same and not self._plan.options.retry_rejected
 
     def _row(self, item: SourceObject) -> TrackRow:
-        key = new_track_key(item.id, item.uri, item.version, self._plan.change.base.number)
+        key = new_track_key(item.id, item.uri, item.version, self._base)
         metadata = item.metadata or ()
         return TrackRow(key, item.id, self._source, item.uri, item.size, item.version, metadata)
 
@@ -152,7 +193,7 @@ class _Comparison:
         if same and track.source == self._source and track.uri == item.uri:
             return track
         track = track._replace(source=self._source, uri=item.uri, metadata=metadata)
-        self.changes.append(Change(Action.RELABEL, track))
+        self.edits.append(RowEdit(Action.RELABEL, track))
         return track
 
     def _refuse(self, item: SourceObject, known: RejectRow | None, reason: str) -> None:
@@ -160,11 +201,11 @@ class _Comparison:
             self.tally.add("still_rejected")
         else:
             self.tally.add("rejected", f"{item.id}: {reason}")
-            self.changes.append(Change(Action.REJECT, self._row(item)._replace(version=""), reason))
+            self.edits.append(RowEdit(Action.REJECT, self._row(item)._replace(version=""), reason))
 
     def _forget(self, reject: RejectRow) -> None:
         row = TrackRow(place_of(reject.id), reject.id, reject.source, reject.uri, 0, "")
-        self.changes.append(Change(Action.FORGET_REJECT, row))
+        self.edits.append(RowEdit(Action.FORGET_REJECT, row))
 
 
 def _is_same_file(track: TrackRow, item: SourceObject) -> bool:
@@ -180,13 +221,13 @@ def _clash(track: TrackRow) -> str:
 
 
 def _with_leftovers(
-    plan: IngestPlan, keys: TrackKeyRange, reads: list[Read], worker: Worker
+    plan: IngestPlan, attempt: Attempt, keys: TrackKeyRange, reads: list[Read], worker: Worker
 ) -> list[Read]:
     def contents(staged: str) -> dict[tuple[str, str, str], str]:
-        results = read_results(plan.change.store, staged)
+        results = read_results(plan.store, staged)
         return {(r.track.id, r.track.uri, r.track.version): staged for r in results}
 
-    names = list(leftovers(plan.change.store, plan.work_prefix, keys))
+    names = list(leftovers(plan.store, attempt.work_prefix, keys))
     holders = {item: name for found in worker.map(contents, names) for item, name in found.items()}
     return [
         r._replace(leftover=holders.get((r.track.id, r.track.uri, r.track.version))) for r in reads

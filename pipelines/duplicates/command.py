@@ -1,0 +1,59 @@
+"""`duplicates`: the recordings that a catalog holds more than once."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+from earmark.catalog.snapshots import load_snapshot
+from earmark.lookup.keys import load_key
+from earmark.pipelines.duplicates.pipeline import DuplicatesPlan, FindDuplicates
+from earmark.pipelines.match.pinned import chosen_index, pin, spared_by_gc
+from earmark.pipelines.runtime.driver_link import Progress
+from earmark.pipelines.runtime.runner import Execution, run_pipeline
+from earmark.pipelines.sources.source import absolute_url
+from earmark.schemas.bulk import DEFAULT_MIN_SHARE, DuplicateGroup
+from earmark.schemas.errors import UsageError
+from earmark.storage.locations import open_store
+
+
+def duplicates(
+    catalog: str | os.PathLike[str],
+    *,
+    scheme: str | None = None,
+    key_file: str | os.PathLike[str] | None = None,
+    min_share: float = DEFAULT_MIN_SHARE,
+    workers: int | None = None,
+    beam_options: Sequence[str] = (),
+    progress: Progress | None = None,
+) -> list[DuplicateGroup]:
+    """The groups of tracks that are the same recording, then the tracks that contain others.
+
+    Args:
+        catalog: A folder or prefix.
+        scheme: The scheme to compare by; by default `contrast`, or else the catalog's first.
+        key_file: The path or URL of the secret key.
+        min_share: Two tracks are the same if this share of the sound of each is in the other. If
+            that holds for one of them only, the other contains it.
+        workers: Searching processes; by default all cores, or 1 for each worker of a cluster.
+        beam_options: Beam's arguments, to run on a cluster.
+        progress: Called with the work done and the work in all, on one machine.
+
+    Example:
+        for group in earmark.duplicates("catalog"):
+            print(group.relation, group.tracks)
+    """
+    if not 0.5 <= min_share <= 0.95:
+        raise UsageError(f"min_share is {min_share}: expected a share from 0.5 to 0.95")
+    execution, store = Execution.of(workers, beam_options), open_store(catalog)
+    snapshot, reference = load_snapshot(store), absolute_url(key_file)
+    job = execution.job(load_key(reference), progress)
+    pinned = pin(store, snapshot, scheme, reference, job.driver.key)
+    sizes = tuple(s.fingerprints.rows for s in chosen_index(store, snapshot, scheme).segments)
+    steps = FindDuplicates(job, DuplicatesPlan(pinned, sizes, min_share))
+    with spared_by_gc(store, "duplicates", snapshot.number, must_write=not job.local) as run:
+        result = run_pipeline(steps, execution, job, store, f"runs/{run}-job.result")
+    return [
+        DuplicateGroup(tuple(r["tracks"]), r["relation"], tuple(r["seconds"]), tuple(r["offsets"]))
+        for r in result["groups"]
+    ]
