@@ -1,4 +1,4 @@
-"""The inside of a helper process: it runs calls for its parent, one at a time.
+"""The inside of an isolated process: it runs calls for its parent.
 
 It imports only what those calls need, and never Beam. It opens no audio itself but asks the parent
 for the bytes, so a slow or failing store cannot be mistaken for a stuck or crashing decoder.
@@ -6,6 +6,7 @@ for the bytes, so a slow or failing store cannot be mistaken for a stuck or cras
 
 from __future__ import annotations
 
+import errno
 import io
 import os
 import pickle
@@ -17,27 +18,42 @@ import time
 from contextlib import suppress
 from typing import Any, BinaryIO, NoReturn
 
+from earmark.isolation.memory import limit_own_memory
 from earmark.schemas.errors import EarmarkError
 from earmark.storage.seekable import SeekableReader
 
 CHUNK_BYTES = 1 << 20
 _HEARTBEAT_SECONDS = 0.25
+_STACK_BYTES = 8 << 20
+
+
+class _PlainDataUnpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> NoReturn:
+        raise pickle.UnpicklingError(f"{module}.{name} is not plain data")
 
 
 class Channel:
     """Pickles and raw bytes over one end of a socket pair."""
 
-    def __init__(self, connection: socket.socket) -> None:
+    def __init__(self, connection: socket.socket, plain_data: bool = False) -> None:
+        connection.setblocking(True)
         self.socket = connection
         self.reader = connection.makefile("rb")
         self.last_sent = 0.0
+        self.in_use = threading.Lock()
+        self._unpickler = _PlainDataUnpickler if plain_data else pickle.Unpickler
+
+    def set_timeout(self, seconds: float, deadline: float) -> None:
+        if (seconds := min(seconds, deadline - time.monotonic())) <= 0:
+            raise TimeoutError
+        self.socket.settimeout(seconds if seconds < threading.TIMEOUT_MAX else None)
 
     def send(self, *message: Any) -> None:
         self.socket.sendall(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
         self.last_sent = time.monotonic()
 
     def receive(self) -> Any:
-        return pickle.load(self.reader)
+        return self._unpickler(self.reader).load()
 
     def close(self) -> None:
         self.reader.close()
@@ -49,42 +65,52 @@ _scratch = ""
 
 
 def heartbeat() -> None:
-    """Tells the parent that the call is getting on. Outside a helper it does nothing."""
+    """Tells the parent that the main thread's call is progressing. A no-op outside a pool."""
     if _parent and time.monotonic() - _parent.last_sent > _HEARTBEAT_SECONDS:
         _parent.send("alive")
 
 
-def serve(descriptor: int, parent_pid: int, scratch: str) -> None:
+def serve(scratch: str, parent_pid: int, memory_bytes: int, main: int, background: int) -> None:
     global _parent, _scratch
-    _scratch = tempfile.tempdir = scratch
-    _parent = parent = Channel(socket.socket(fileno=descriptor))
+    limit_own_memory(memory_bytes)
+    threading.stack_size(_STACK_BYTES)  # Else each takes `ulimit -s` of that memory.
+    _scratch, tempfile.tempdir = scratch, scratch or None
+    _parent, second = (Channel(socket.socket(fileno=number)) for number in (main, background))
     threading.Thread(target=_exit_with, args=(parent_pid,), daemon=True).start()
-    with suppress(EOFError, ConnectionError, pickle.UnpicklingError):
+    threading.Thread(target=_answer_calls, args=(second,), daemon=True).start()
+    _answer_calls(_parent)
+
+
+def _answer_calls(parent: Channel) -> NoReturn:
+    with suppress(EOFError, ConnectionError, pickle.UnpicklingError, MemoryError):
         while True:
-            call, content, size = parent.receive()
-            parent.send(*_answer(parent, call, content, size))
+            # A failure is sent only now, when the call's memory has been freed.
+            if failure := _answer(parent, *parent.receive()):
+                parent.send(*failure)
     _leave()
 
 
 def _leave() -> NoReturn:
-    """The parent is gone."""
     shutil.rmtree(_scratch, ignore_errors=True)
     os._exit(0)
 
 
 def _answer(parent: Channel, call: bytes, content: bytes | None, size: int | None) -> Any:
+    """Sends the call's result, or returns the message that reports its failure."""
     try:
         function, arguments = pickle.loads(call)
         parent.send("started")
         if size is not None:
             arguments = (_lent_file(parent, content, size), *arguments)
-        return "done", function(*arguments)
-    except (EarmarkError, OSError) as error:
-        return "raised", error
-    except ImportError as error:
-        return "raised", EarmarkError(f"a helper process cannot run: {error}")
+        return parent.send("done", function(*arguments))
     except Exception as error:  # noqa: BLE001
-        return "failed", f"{type(error).__name__}: {error}"
+        if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+            return ("out of memory",)
+        if isinstance(error, EarmarkError | OSError):
+            return "raised", error
+        if isinstance(error, ImportError):
+            return "import failed", str(error)
+        return "failed", f"failed with {type(error).__name__}: {error}"
 
 
 def _lent_file(parent: Channel, content: bytes | None, size: int) -> BinaryIO:

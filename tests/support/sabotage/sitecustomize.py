@@ -21,6 +21,8 @@ def sabotage():
             ctypes.string_at(0)
         if name.startswith("hang"):
             time.sleep(600)
+        if name.startswith("greedy"):
+            bytearray(3_000_000_000)
         if name.startswith("killed-once") and first_time:
             os.kill(os.getpid(), signal.SIGKILL)
         return real(file, schemes, name=name, **options)

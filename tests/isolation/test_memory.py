@@ -1,0 +1,72 @@
+import mmap
+import os
+import resource
+import subprocess
+import sys
+from contextlib import closing
+
+import pytest
+
+from earmark.isolation.pool import CrashError, ProcessPool
+from earmark.schemas.errors import UsageError
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+
+VARIABLE = "EARMARK_WORKER_MEMORY_GB"
+
+
+@pytest.fixture
+def pool(monkeypatch):
+    monkeypatch.setenv(VARIABLE, "0.5")
+    with closing(ProcessPool(1)) as pool:
+        yield pool
+
+
+@pytest.mark.parametrize(
+    "allocation", [(bytearray, 10**9), (mmap.mmap, -1, 10**9, mmap.MAP_PRIVATE)]
+)
+def test_running_out_names_the_limit_and_replaces_the_process(pool, allocation):
+    first = pool.call(os.getpid)
+    with pytest.raises(CrashError, match=rf"out of memory \(the limit is 0.5 GB; see {VARIABLE}\)"):
+        pool.call(*allocation)
+    assert pool.call(os.getpid) != first
+
+
+def test_a_read_only_map_does_not_count(pool, tmp_path):
+    (path := tmp_path / "sparse").touch()
+    os.truncate(path, 10**10)
+    code = f"len(__import__('mmap').mmap((f := open({str(path)!r})).fileno(), 0, access=1))"
+    assert pool.call(eval, code, {}) == 10**10
+
+
+@pytest.mark.parametrize(
+    ("setting", "at_least", "expected"),
+    [("", 0, 2e9), ("", 4 << 30, 4 << 30), ("8", 4 << 30, 8e9), ("0", 4 << 30, -1)],
+)
+def test_which_limit_applies(monkeypatch, setting, at_least, expected):
+    monkeypatch.setenv(VARIABLE, setting)
+    with closing(ProcessPool(1, min_memory_bytes=at_least)) as pool:
+        assert pool.call(resource.getrlimit, resource.RLIMIT_DATA)[0] == expected
+
+
+@pytest.mark.parametrize(
+    ("inherited", "expected"), [(10**9, "(1000000000, -1)"), (10**8, "UsageError: `ulimit -d`")]
+)
+def test_a_lower_limit_is_never_raised(inherited, expected):
+    script = f"""
+from resource import RLIMIT_DATA, getrlimit, setrlimit
+from earmark.isolation.pool import ProcessPool
+setrlimit(RLIMIT_DATA, ({inherited}, -1))
+print(ProcessPool(1, min_memory_bytes=4 << 30).call(getrlimit, RLIMIT_DATA))
+"""
+    ran = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=False
+    )
+    assert expected in ran.stdout + ran.stderr
+
+
+@pytest.mark.parametrize("setting", ["lots", "-1", "nan", "inf", "1e30", "0.1"])
+def test_a_bad_or_too_low_setting_is_a_usage_error(monkeypatch, setting):
+    monkeypatch.setenv(VARIABLE, setting)
+    with pytest.raises(UsageError, match=f"{VARIABLE} is '{setting}'"):
+        ProcessPool(1)
