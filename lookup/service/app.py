@@ -16,12 +16,12 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from earmark.lookup.filter.verdict import unreadable
-from earmark.lookup.service.gate import Gate
+from earmark.lookup.service.gate import GateMiddleware
 from earmark.lookup.service.messages import Job
 from earmark.lookup.service.openapi import UPLOAD_BODY, FilterAnswer, TrackAnswer, problems
-from earmark.lookup.service.pool import Pool
 from earmark.lookup.service.refusal import Refusal
-from earmark.lookup.service.uploads import MAX_NAME_CHARACTERS, received
+from earmark.lookup.service.supervisor import Supervisor
+from earmark.lookup.service.uploads import MAX_NAME_CHARACTERS, receive_upload
 from earmark.schemas.results import Effort, Identification
 
 _JSON = "application/json"
@@ -41,69 +41,75 @@ _Name = Annotated[
 ]
 
 
-def create_app(pool: Pool, token: str | None) -> ASGIApp:
+def create_app(supervisor: Supervisor, token: str | None) -> ASGIApp:
     # FastAPI's own documentation pages load their scripts from elsewhere.
     app = FastAPI(title="Earmark", version=version("earmark"), docs_url=None, redoc_url=None)
-    _add_lookups(app, _Desk(pool), secured=bool(token))
-    _add_operations(app, pool)
+    _add_lookups(app, _LookupHandler(supervisor), secured=bool(token))
+    _add_operations(app, supervisor)
     for path, (name, media_type) in _PAGE_FILES.items():
         app.add_api_route(path, _page_file(name, media_type), include_in_schema=False)
     for kind in (Refusal, HTTPException, RequestValidationError):
-        app.add_exception_handler(kind, _explain)
+        app.add_exception_handler(kind, _error_response)
     if token:
         app.openapi()["components"]["securitySchemes"] = {
             "token": {"type": "http", "scheme": "bearer"}
         }
-    return Gate(app, token, pool.metrics)
+    return GateMiddleware(app, token, supervisor.metrics)
 
 
-class _Desk:
-    """Admits requests up to the limit, and hands them to the pool."""
+class RequestLimiter:
+    """Counts the requests under way, and refuses those beyond the limit."""
 
-    def __init__(self, pool: Pool) -> None:
-        self._pool, self._limits = pool, pool.setup.limits
-        self._admitted = 0
-        pool.metrics.in_progress.set_function(lambda: self._admitted)
+    def __init__(self, max_requests: int) -> None:
+        self._max_requests = max_requests
+        self.in_progress = 0
+
+    @contextmanager
+    def acquire_slot(self) -> Iterator[None]:
+        if self.in_progress >= self._max_requests:
+            raise Refusal(429, f"busy with the limit of {self.in_progress} requests at once")
+        self.in_progress += 1
+        try:
+            yield
+        finally:
+            self.in_progress -= 1
+
+
+class _LookupHandler:
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor, self._limits = supervisor, supervisor.setup.limits
+        self._limiter = RequestLimiter(self._limits.max_requests)
+        supervisor.metrics.in_progress.set_function(lambda: self._limiter.in_progress)
 
     async def track(self, track_id: str) -> Response:
-        with self._place():
-            reply = await self._pool.run(Job("track", track_id))
-        return Response(reply.body, reply.status, media_type=_JSON)
+        with self._limiter.acquire_slot():
+            status, _, body = await self._supervisor.answer(Job("track", track_id))
+        return Response(body, status, media_type=_JSON)
 
     async def upload(self, request: Request, job: Job) -> Response:
         try:
-            with self._place():
-                async with received(request, self._limits) as (file, file_name):
+            with self._limiter.acquire_slot():
+                async with receive_upload(request, self._limits) as (file, file_name):
                     job = replace(job, name=job.name or file_name or _UNNAMED)
-                    reply = await self._pool.run(job, file)
-            if reply.status == 500:
-                raise Refusal(500, json.loads(reply.body)["error"])
+                    status, outcome, body = await self._supervisor.answer(job, file)
+            if status == 500:
+                raise Refusal(500, json.loads(body)["error"])
         except Refusal as refusal:
-            return self._refused(job, refusal)
-        self._pool.metrics.answers.labels(job.action, reply.outcome).inc()
-        return Response(reply.body, reply.status, media_type=_JSON)
+            return self._refusal_response(job, refusal)
+        self._supervisor.metrics.answers.labels(job.action, outcome).inc()
+        return Response(body, status, media_type=_JSON)
 
-    def _refused(self, job: Job, refusal: Refusal) -> Response:
+    def _refusal_response(self, job: Job, refusal: Refusal) -> Response:
         """The same object as for an unreadable file, so a client that skips the status is safe."""
         name = job.name or _UNNAMED
         record: dict[str, Any] = {"query": name, "matches": [], "error": f"{name}: {refusal}"}
         if job.action == "filter":
-            record = unreadable(name, record["error"], self._pool.setup.policy).to_json()
+            record = unreadable(name, record["error"], self._supervisor.setup.policy).to_json()
             record["reason"] = f"not checked: {refusal}"
         return Response(json.dumps(record), refusal.status, refusal.headers, _JSON)
 
-    @contextmanager
-    def _place(self) -> Iterator[None]:
-        if self._admitted >= self._limits.max_requests:
-            raise Refusal(429, f"busy with the limit of {self._admitted} requests at once")
-        self._admitted += 1
-        try:
-            yield
-        finally:
-            self._admitted -= 1
 
-
-def _add_lookups(app: FastAPI, desk: _Desk, *, secured: bool) -> None:
+def _add_lookups(app: FastAPI, handler: _LookupHandler, *, secured: bool) -> None:
     security: dict[str, Any] = {"security": [{"token": []}]} if secured else {}
     takes_upload: dict[str, Any] = {
         "responses": problems(400, 401, 408, 413, 422, 429, 503),
@@ -115,12 +121,12 @@ def _add_lookups(app: FastAPI, desk: _Desk, *, secured: bool) -> None:
         request: Request, name: _Name = None, effort: Effort | None = None
     ) -> Response:
         """Name the catalog tracks in an upload, and say where they are."""
-        return await desk.upload(request, Job("identify", name or "", effort))
+        return await handler.upload(request, Job("identify", name or "", effort))
 
     @app.post("/v1/filter", response_model=FilterAnswer, **takes_upload)
     async def filter_upload(request: Request, name: _Name = None) -> Response:
         """Block, review or allow an upload, by the service's policy."""
-        return await desk.upload(request, Job("filter", name or ""))
+        return await handler.upload(request, Job("filter", name or ""))
 
     @app.get(
         "/v1/tracks/{track:path}",
@@ -130,28 +136,30 @@ def _add_lookups(app: FastAPI, desk: _Desk, *, secured: bool) -> None:
     )
     async def get_track(track: str) -> Response:
         """Look a track up by its id."""
-        return await desk.track(track)
+        return await handler.track(track)
 
 
-def _add_operations(app: FastAPI, pool: Pool) -> None:
+def _add_operations(app: FastAPI, supervisor: Supervisor) -> None:
     @app.api_route("/healthz", methods=["HEAD"], include_in_schema=False)
     @app.get("/healthz")
     async def health() -> Response:
         """Answers while the server runs."""
-        return JSONResponse({"status": "ok", "snapshot": pool.snapshot})
+        return JSONResponse({"status": "ok", "snapshot": supervisor.snapshot})
 
     @app.api_route("/readyz", methods=["HEAD"], include_in_schema=False)
     @app.get("/readyz", responses={503: {"description": "No worker has the catalog open."}})
     async def readiness() -> Response:
         """Succeeds while at least one worker has the catalog open."""
-        workers = pool.workers
-        state = {"status": "ready" if workers else "starting", "snapshot": pool.snapshot}
+        workers = supervisor.workers
+        state = {"status": "ready" if workers else "starting", "snapshot": supervisor.snapshot}
         return JSONResponse({**state, "workers": workers}, 200 if workers else 503)
 
     @app.get("/metrics", response_class=Response)
     async def metrics() -> Response:
         """Prometheus metrics."""
-        return Response(generate_latest(pool.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+        return Response(
+            generate_latest(supervisor.metrics.registry), media_type=CONTENT_TYPE_LATEST
+        )
 
 
 def _page_file(name: str, media_type: str) -> Callable[[], Awaitable[Response]]:
@@ -163,7 +171,7 @@ def _page_file(name: str, media_type: str) -> Callable[[], Awaitable[Response]]:
     return page_file
 
 
-async def _explain(_: Request, error: Exception) -> Response:
+async def _error_response(_: Request, error: Exception) -> Response:
     """Every error has the same shape."""
     if isinstance(error, Refusal):
         return JSONResponse({"error": str(error)}, error.status, error.headers)

@@ -27,24 +27,24 @@ def is_loopback(host: str) -> bool:
         return host == "localhost" or host.endswith(".localhost")
 
 
-class Gate:
+class GateMiddleware:
     def __init__(self, app: ASGIApp, token: str | None, metrics: Metrics) -> None:
         self._app, self._token, self._metrics = app, token, metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        started, exchange = time.perf_counter(), _Exchange(receive, send)
+        started, exchange = time.perf_counter(), _DrainingExchange(receive, send)
         app = self._app
-        if scope["path"] not in _PUBLIC and (refusal := self._refuse(Headers(scope=scope))):
+        if scope["path"] not in _PUBLIC and (refusal := self._check_access(Headers(scope=scope))):
             app = JSONResponse({"error": str(refusal)}, refusal.status, refusal.headers)
         try:
             await app(scope, exchange.receive, exchange.send)
         finally:
-            # The route's pattern, since a client could invent paths without end.
+            # Label by the route's pattern: raw paths would give a client unlimited labels.
             route = getattr(scope.get("route"), "path_format", "other")
             self._metrics.requests.labels(route, exchange.status).inc()
             self._metrics.seconds.labels(route).observe(time.perf_counter() - started)
 
-    def _refuse(self, headers: Headers) -> Refusal | None:
+    def _check_access(self, headers: Headers) -> Refusal | None:
         if self._token:
             scheme, _, token = headers.get("authorization", "").partition(" ")
             right = hmac.compare_digest(token.strip().encode("latin-1"), self._token.encode())
@@ -59,8 +59,8 @@ class Gate:
         return Refusal(403, "a service without a token answers only as localhost")
 
 
-class _Exchange:
-    """Answers a refused upload at once, and reads on for a while.
+class _DrainingExchange:
+    """Answers a refused upload at once, then discards the rest of its body for a while.
 
     Closing on unread bytes would reset the connection, and a client that sends everything before
     it reads would never see the answer.

@@ -20,8 +20,8 @@ from earmark.lookup.keys import KeySource, load_key
 from earmark.lookup.service.app import create_app
 from earmark.lookup.service.gate import is_loopback
 from earmark.lookup.service.messages import Setup
-from earmark.lookup.service.pool import Pool
 from earmark.lookup.service.settings import TOKEN_VARIABLE, ServiceLimits
+from earmark.lookup.service.supervisor import Supervisor
 from earmark.schemas.errors import EarmarkError, UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
 
@@ -49,8 +49,23 @@ def serve(
 ) -> None:
     """Answer HTTP requests about a catalog until SIGTERM, Ctrl-C or `stop`.
 
-    Any `host` but a loopback one needs a `token`, here or in EARMARK_TOKEN. `port` 0 takes a free
-    port; `on_listening` gets the URL.
+    Args:
+        catalog: The catalog's folder or bucket URL.
+        host: The address to listen on. Any but loopback needs a token.
+        port: 0 takes a free one.
+        token: The bearer token that clients must send. Default: EARMARK_TOKEN.
+        policy: The rules of `/v1/filter`.
+        scheme: Which of the catalog's schemes to search.
+        key: The secret key of a keyed catalog, or its file.
+        effort: How hard `/v1/identify` searches, unless a request says otherwise.
+        false_match_rate: The accepted chance of a false match in `/v1/identify`.
+        limits: The number of workers, and what a request may cost.
+        poll_seconds: How often to look for a new snapshot.
+        on_listening: Called with the URL once the port is open.
+        stop: Set it to finish the running requests and return.
+
+    Example:
+        earmark.serve("catalog", port=0, on_listening=print)
     """
     token = _checked_token(token)
     if not token and not is_loopback(host):
@@ -69,34 +84,34 @@ def serve(
         false_match_rate=search.false_match_rate,
         limits=limits or ServiceLimits(),
     )
-    pool, stop = Pool(setup, poll_seconds), stop or threading.Event()
-    with _bound(host, port) as listener, _stopping_on_sigterm(stop):
+    supervisor, stop = Supervisor(setup, poll_seconds), stop or threading.Event()
+    with _bind_listener(host, port) as listener, _stopping_on_sigterm(stop):
         address = f"[{host}]" if ":" in host else host
         url = f"http://{address}:{listener.getsockname()[1]}"
         try:
             asyncio.run(
-                _run(pool, token, listener, stop, lambda: on_listening and on_listening(url))
+                _run(supervisor, token, listener, stop, lambda: on_listening and on_listening(url))
             )
         finally:
-            pool.close()
+            supervisor.close()
 
 
 async def _run(
-    pool: Pool,
+    supervisor: Supervisor,
     token: str | None,
     listener: socket.socket,
     stop: threading.Event,
     announce: Callable[[], object],
 ) -> None:
-    upkeep = asyncio.create_task(pool.maintain())
+    maintenance = asyncio.create_task(supervisor.maintain())
 
     async def until(condition: Callable[[], bool]) -> None:
-        while not (condition() or stop.is_set() or upkeep.done()):
+        while not (condition() or stop.is_set() or maintenance.done()):
             await asyncio.sleep(0.05)
 
-    await asyncio.sleep(0)  # The workers start while the routes are built.
+    await asyncio.sleep(0.01)  # The workers start while the routes are built.
     config = uvicorn.Config(
-        create_app(pool, token),
+        create_app(supervisor, token),
         ws="none",
         lifespan="off",
         log_config=None,
@@ -107,18 +122,18 @@ async def _run(
         timeout_graceful_shutdown=_DRAIN_SECONDS,
     )
     server, loop = uvicorn.Server(config), asyncio.get_running_loop()
-    # A small catalog is ready when the port opens. A long download must not fail health checks.
+    # Wait for the workers, but not so long that a slow download fails health checks.
     deadline = loop.time() + _START_PATIENCE_SECONDS
-    await until(lambda: pool.started.is_set() or loop.time() > deadline)
-    if not (stop.is_set() or upkeep.done()):
+    await until(lambda: supervisor.started.is_set() or loop.time() > deadline)
+    if not (stop.is_set() or maintenance.done()):
         serving = asyncio.create_task(server.serve([listener]))
         await until(lambda: server.started or serving.done())
         announce()
         await until(serving.done)
         server.should_exit = True
         await serving
-    if upkeep.done():
-        upkeep.result()
+    if maintenance.done():
+        maintenance.result()
 
 
 def _checked_token(token: str | None) -> str | None:
@@ -129,7 +144,7 @@ def _checked_token(token: str | None) -> str | None:
     return token.strip()
 
 
-def _bound(host: str, port: int) -> socket.socket:
+def _bind_listener(host: str, port: int) -> socket.socket:
     if not 0 <= port < 1 << 16:
         raise UsageError(f"a port lies between 0 and 65535, not at {port}")
     # asyncio turns Nagle's delay off only on sockets that name TCP as their protocol.

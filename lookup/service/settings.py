@@ -20,17 +20,24 @@ def default_workers() -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class ServiceLimits:
-    """What the service spends on requests."""
+    """What the service spends on requests.
+
+    Args:
+        workers: Processes that decode and search. Default: one a core, from 2 to 8.
+        max_bytes: A larger request gets 413.
+        max_seconds: Longer audio gets 422.
+        max_requests: With this many uploading, waiting or running, the next gets 429.
+        timeout_seconds: A request that takes a worker longer gets 422, and the worker is replaced.
+
+    Example:
+        earmark.serve("catalog", limits=earmark.ServiceLimits(workers=4, max_seconds=600))
+    """
 
     workers: int = field(default_factory=default_workers)
     max_bytes: int = 512 << 20
-    """A larger request gets 413."""
     max_seconds: float = 2 * 3600
-    """Longer audio gets 422."""
     max_requests: int = 128
-    """With this many uploading, waiting or running, the next gets 429."""
     timeout_seconds: float = 120
-    """A worker that spends this long on one request is replaced, and the request gets 422."""
 
     def __post_init__(self) -> None:
         for limit in fields(self):

@@ -6,26 +6,26 @@ import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from tempfile import SpooledTemporaryFile
-from typing import IO
+from typing import BinaryIO
 
 from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import ClientDisconnect, Request
 
-from earmark.lookup.service.process import INLINE_BYTES
 from earmark.lookup.service.refusal import Refusal
 from earmark.lookup.service.settings import ServiceLimits
 
 MAX_NAME_CHARACTERS = 1024
+_IN_MEMORY_BYTES = 1 << 20
 _SLOWEST_BYTES_A_SECOND = 4000
 _MAX_FORM_FIELDS = 16
 _MAX_FIELD_BYTES = 1 << 16
 
 
 @asynccontextmanager
-async def received(
+async def receive_upload(
     request: Request, limits: ServiceLimits
-) -> AsyncIterator[tuple[IO[bytes], str | None]]:
+) -> AsyncIterator[tuple[BinaryIO, str | None]]:
     """The upload's content, and its file name if a form gave one. The name is only a label."""
     if int(request.headers.get("content-length", 0)) > limits.max_bytes:
         raise _too_large(limits)
@@ -42,7 +42,7 @@ async def received(
 
 
 async def _chunks(request: Request, limits: ServiceLimits) -> AsyncGenerator[bytes, None]:
-    """Each byte buys a little time, so a trickle cannot hold a place for ever."""
+    """The body. Each byte extends the deadline a little, so a very slow upload times out."""
     loop, stream, size = asyncio.get_running_loop(), request.stream(), 0
     deadline = loop.time() + limits.timeout_seconds
     while True:
@@ -62,7 +62,7 @@ async def _chunks(request: Request, limits: ServiceLimits) -> AsyncGenerator[byt
 
 
 async def _from_body(chunks: AsyncGenerator[bytes, None]) -> UploadFile:
-    upload = UploadFile(SpooledTemporaryFile(INLINE_BYTES))  # type: ignore[arg-type]  # noqa: SIM115
+    upload = UploadFile(SpooledTemporaryFile(_IN_MEMORY_BYTES))  # type: ignore[arg-type]  # noqa: SIM115
     try:
         async for chunk in chunks:
             await upload.write(chunk)

@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -19,7 +20,7 @@ from support.serving import damage_newest, eventually, file_of, music, serving
 FAULTY_DECODER = """
 import os, signal, sys, time
 
-if sys.argv[0] == "-c" and "service.worker" in sys.orig_argv[2]:
+if sys.argv[0] == "-c" and "earmark.isolation.child" in sys.orig_argv[2]:
     from earmark.hashing.audio import reader as decode
 
     blocks = decode.AudioReader.blocks
@@ -31,6 +32,8 @@ if sys.argv[0] == "-c" and "service.worker" in sys.orig_argv[2]:
             time.sleep(600)
         if self.name == "slow":
             time.sleep(0.5)
+        if self.name == "greedy":
+            bytearray(3_000_000_000)
         return blocks(self)
 
     decode.AudioReader.blocks = faulty
@@ -40,6 +43,12 @@ if sys.argv[0] == "-c" and "service.worker" in sys.orig_argv[2]:
 @pytest.fixture(scope="module")
 def clip():
     return file_of(music("one.wav", 10, 3))
+
+
+@pytest.fixture
+def faulty_decoder(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(FAULTY_DECODER)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
 
 
 @contextmanager
@@ -91,9 +100,7 @@ def test_snapshots_change_under_traffic_and_a_damaged_one_is_passed_over(own_cop
     assert set(seen) == {(1, True), (2, False), (3, True), (4, True), (5, True)}
 
 
-def test_a_crash_or_stall_costs_its_own_request(own_copy, clip, tmp_path, monkeypatch):
-    (tmp_path / "sitecustomize.py").write_text(FAULTY_DECODER)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+def test_a_crash_or_stall_costs_its_own_request(own_copy, clip, faulty_decoder):
     with serving(own_copy, "--timeout-seconds", 8, workers=2) as service:
 
         def post(name, **headers):
@@ -126,9 +133,29 @@ def test_a_crash_or_stall_costs_its_own_request(own_copy, clip, tmp_path, monkey
         with ThreadPoolExecutor(1) as pool:
             last = pool.submit(post, "slow")
             eventually(lambda: last.done() or service.metric("earmark_requests_in_progress"))
+            for worker in workers:
+                os.kill(worker, signal.SIGTERM)
             service.process.terminate()
             assert last.result().json()["decision"] == "block"
         assert service.process.wait(60) == 0
         for worker in workers:
             with pytest.raises(ProcessLookupError):
                 os.kill(worker, 0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+def test_running_out_of_memory_costs_its_own_request(own_copy, clip, faulty_decoder, monkeypatch):
+    monkeypatch.delenv("EARMARK_WORKER_MEMORY_GB", raising=False)
+    with serving(own_copy, token="open-sesame") as service:
+        [first] = service.workers()
+        assert b"open-sesame" not in Path(f"/proc/{first}/environ").read_bytes()
+        with traffic(service, clip) as answers:
+            failed = service.client.post("/v1/filter?name=greedy", content=clip)
+            count = len(answers)
+            eventually(lambda: len(answers) > count + 1)
+        assert (failed.status_code, failed.json()["decision"]) == (422, "review")
+        cause = "ran out of memory (the limit is 2 GB; see EARMARK_WORKER_MEMORY_GB)"
+        assert cause in failed.json()["error"]
+        assert all(answer.json()["matches"] for answer in answers)
+        assert first not in service.workers()
+        assert service.metric("earmark_worker_restarts_total") == 1
