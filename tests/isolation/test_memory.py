@@ -1,14 +1,23 @@
+import errno
+import itertools
 import mmap
 import os
+import re
 import resource
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import Path
 
+import av
 import pytest
 
+from earmark.hashing.audio.reader import open_audio
+from earmark.hashing.audio.repair.timeline import Clock
 from earmark.isolation.pool import CrashError, ProcessPool
 from earmark.schemas.errors import UsageError
+from support.encoding import encode
+from support.music import RATE, piece
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
 
@@ -70,3 +79,34 @@ def test_a_bad_or_too_low_setting_is_a_usage_error(monkeypatch, setting):
     monkeypatch.setenv(VARIABLE, setting)
     with pytest.raises(UsageError, match=f"{VARIABLE} is '{setting}'"):
         ProcessPool(1)
+
+
+def decode_with_enomem(content, spare_bytes):
+    """FFmpeg reports ENOMEM for one packet midway, with only `spare_bytes` left to allocate."""
+    follow, numbers = Clock.follow, itertools.count()
+
+    def follow_failing(self, packets, decode, *arguments):
+        def failing(packet):
+            if next(numbers) == 20:
+                used = int(re.search(r"VmData:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+                resource.setrlimit(resource.RLIMIT_DATA, (used * 1024 + spare_bytes, -1))
+                raise av.error.MemoryError(errno.ENOMEM, "Cannot allocate memory")
+            return decode(packet)
+
+        return follow(self, packets, failing, *arguments)
+
+    Clock.follow = follow_failing
+    with open_audio(content) as reader:
+        list(reader.blocks())
+        return reader.info.warnings
+
+
+@pytest.mark.parametrize("spare_bytes", [50 << 20, 1 << 30])
+def test_ffmpegs_enomem_is_damage_only_with_memory_to_spare(pool, monkeypatch, spare_bytes):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2])  # where pytest's name for this starts
+    content = encode("flac", piece(1, 5), RATE)
+    if spare_bytes < 1 << 30:
+        with pytest.raises(CrashError, match="ran out of memory"):
+            pool.call(decode_with_enomem, content, spare_bytes)
+    else:
+        assert "damaged" in pool.call(decode_with_enomem, content, spare_bytes)[0]

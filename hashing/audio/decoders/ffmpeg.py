@@ -21,6 +21,7 @@ from earmark.hashing.audio.decoders.pcm import (
 )
 from earmark.hashing.audio.formats import mp3, ogg, tags
 from earmark.hashing.audio.formats.parts import Part
+from earmark.hashing.audio.out_of_memory import raise_if_out_of_memory
 from earmark.hashing.audio.repair import fragments
 from earmark.hashing.audio.repair.timeline import (
     Clock,
@@ -82,6 +83,7 @@ class FFmpegDecoder:
                 self._view.seek(0)
                 return self._open_with(metadata_encoding="latin-1"), True
         except av.FFmpegError as error:
+            raise_if_out_of_memory(error)
             cause = f"its {self._part.demuxer.upper()} header is damaged or cut short"
             if self._part.demuxer == "mov":
                 cause = "its MP4 index is damaged or missing"
@@ -199,7 +201,8 @@ class FFmpegDecoder:
                 return
             except IndexError:  # PyAV, at the very end, about a stream that appeared late
                 return
-            except av.FFmpegError:
+            except av.FFmpegError as error:
+                raise_if_out_of_memory(error)
                 self._view.check()
             if self._part.demuxer == "wv":  # this one never does
                 self.resume_at = self._part.start + ((packet and packet.pos) or 0) + 1

@@ -12,6 +12,7 @@ from av import AudioFrame, Packet
 from earmark.hashing.audio.formats.frame_headers import HEADER_BYTES, parse_frame
 from earmark.hashing.audio.formats.parts import HOLE_BYTES
 from earmark.hashing.audio.formats.tags import TAG_HEADER_BYTES, tag_size
+from earmark.hashing.audio.out_of_memory import raise_if_out_of_memory
 from earmark.hashing.audio.view import View
 
 Decode: TypeAlias = "Callable[[Packet[Any]], list[AudioFrame]]"
@@ -38,7 +39,8 @@ class Clock:
         for packet in packets:
             try:
                 frames = decode(packet)
-            except av.FFmpegError:
+            except av.FFmpegError as error:
+                raise_if_out_of_memory(error)
                 damaged = True
                 if expected == math.inf and packet.pts is not None:
                     expected = max(packet.pts * tick, 0)
@@ -141,7 +143,8 @@ def adts_frames_and_junk(packets: Iterator[Packet[Any]], decode: Decode, view: V
         try:
             for frame in decode(packet):
                 yield frame, size or 1
-        except av.FFmpegError:
+        except av.FFmpegError as error:
+            raise_if_out_of_memory(error)
             yield None, size
     if end is not None and view.last_bytes().endswith(bytes(HOLE_BYTES)):
         yield None, HOLE_BYTES
@@ -158,7 +161,8 @@ def frames_and_junk(packets: Iterator[Packet[Any]], decode: Decode, view: View) 
             continue
         try:
             frames = None if tag_left else decode(packet)
-        except av.FFmpegError:
+        except av.FFmpegError as error:
+            raise_if_out_of_memory(error)
             frames = None
         if size and (not frames or not 0 <= usual - size <= 1):
             data = memoryview(packet)
