@@ -16,13 +16,14 @@ import tempfile
 import threading
 import time
 from contextlib import suppress
-from typing import Any, BinaryIO, NoReturn
+from resource import RLIMIT_DATA, getrlimit, setrlimit
+from typing import Any, NoReturn
 
-from earmark.isolation.memory import limit_own_memory
 from earmark.schemas.errors import EarmarkError
 from earmark.storage.seekable import SeekableReader
 
 CHUNK_BYTES = 1 << 20
+MEMORY_VARIABLE = "EARMARK_WORKER_MEMORY_GB"
 _HEARTBEAT_SECONDS = 0.25
 _STACK_BYTES = 8 << 20
 
@@ -72,7 +73,9 @@ def heartbeat() -> None:
 
 def serve(scratch: str, parent_pid: int, memory_bytes: int, main: int, background: int) -> None:
     global _parent, _scratch
-    limit_own_memory(memory_bytes)
+    # Unlike RLIMIT_AS, this leaves out read-only maps, such as those of index shards.
+    with suppress(ValueError):  # Only Linux is sure to accept it.
+        setrlimit(RLIMIT_DATA, (memory_bytes, getrlimit(RLIMIT_DATA)[1]))
     threading.stack_size(_STACK_BYTES)  # Else each takes `ulimit -s` of that memory.
     _scratch, tempfile.tempdir = scratch, scratch or None
     _parent, second = (Channel(socket.socket(fileno=number)) for number in (main, background))
@@ -100,23 +103,21 @@ def _answer(parent: Channel, call: bytes, content: bytes | None, size: int | Non
     try:
         function, arguments = pickle.loads(call)
         parent.send("started")
-        if size is not None:
-            arguments = (_lent_file(parent, content, size), *arguments)
+        if content is not None:
+            arguments = io.BytesIO(content), *arguments
+        elif size is not None:
+            arguments = io.BufferedReader(_ParentsFile(parent, size), CHUNK_BYTES), *arguments
         return parent.send("done", function(*arguments))
     except Exception as error:  # noqa: BLE001
         if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
-            return ("out of memory",)
+            gigabytes = getrlimit(RLIMIT_DATA)[0] / 1e9
+            limit = f" (the limit is {gigabytes:.3g} GB; see {MEMORY_VARIABLE})"
+            return "failed", f"ran out of memory{limit if 0 < gigabytes < 1e9 else ''}"
         if isinstance(error, EarmarkError | OSError):
             return "raised", error
         if isinstance(error, ImportError):
             return "import failed", str(error)
         return "failed", f"failed with {type(error).__name__}: {error}"
-
-
-def _lent_file(parent: Channel, content: bytes | None, size: int) -> BinaryIO:
-    if content is not None:
-        return io.BytesIO(content)
-    return io.BufferedReader(_ParentsFile(parent, size), CHUNK_BYTES)
 
 
 def _exit_with(parent_pid: int) -> None:

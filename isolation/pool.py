@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import math
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from resource import RLIM_INFINITY, RLIMIT_DATA, getrlimit
 from typing import Any
 
-from earmark.isolation.memory import memory_limit_bytes
+from earmark.isolation.child import MEMORY_VARIABLE
 from earmark.isolation.process import Call, CrashError, LentFile, Process, Result, StartError
-from earmark.schemas.errors import EarmarkError
+from earmark.schemas.errors import EarmarkError, UsageError
 
 __all__ = ["CancelledError", "CrashError", "LentFile", "ProcessPool"]
+
+_DEFAULT_GB = "2"
+# Much of the libraries loads on first use. Below this, that would fail and a file take the blame.
+_LEAST_GB = 0.5
 
 
 class CancelledError(EarmarkError):
@@ -33,7 +41,7 @@ class ProcessPool:
         environment: Mapping[str, str] | None = None,
         plain_data: bool = False,
     ) -> None:
-        self._options = memory_limit_bytes(min_memory_bytes), environment or {}, plain_data
+        self._options = _memory_limit_bytes(min_memory_bytes), environment or {}, plain_data
         self._unstarted = size
         self._processes: list[Process] = []
         self._idle: list[Process] = []
@@ -118,3 +126,20 @@ class ProcessPool:
     def _check_open(self) -> None:
         if self._closed:
             raise CancelledError("the job was stopped")
+
+
+def _memory_limit_bytes(at_least: int) -> int:
+    """A lower limit that this process is already under stays."""
+    text, gigabytes = os.getenv(MEMORY_VARIABLE) or _DEFAULT_GB, math.nan
+    with suppress(ValueError):
+        gigabytes = float(text)
+    if not (gigabytes == 0 or _LEAST_GB <= gigabytes < 1e9):
+        raise UsageError(
+            f"{MEMORY_VARIABLE} is {text!r}: expected a number of gigabytes, "
+            f"at least the {_LEAST_GB} that a worker needs to start, or 0 for no limit"
+        )
+    wanted = max(round(gigabytes * 1e9), at_least) if gigabytes else 0
+    inherited, _ = getrlimit(RLIMIT_DATA)
+    if 0 < inherited < _LEAST_GB * 1e9:
+        raise UsageError(f"`ulimit -d` is below the {_LEAST_GB} GB that a worker needs to start")
+    return min((limit for limit in (wanted, inherited) if limit > 0), default=RLIM_INFINITY)

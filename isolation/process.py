@@ -22,7 +22,6 @@ from dataclasses import dataclass
 from typing import Any, BinaryIO, Generic, TypeVar, cast
 
 from earmark.isolation.child import CHUNK_BYTES, Channel
-from earmark.isolation.memory import describe_exhaustion
 from earmark.schemas.errors import EarmarkError, NotFoundError
 
 Result = TypeVar("Result")
@@ -86,7 +85,6 @@ class Process:
 
     def __init__(self, memory_bytes: int, environment: Mapping[str, str], plain_data: bool) -> None:
         self.stopped = False
-        self._memory_bytes = memory_bytes
         self._scratch = ""  # Whichever of the two processes outlives the other removes it.
         with suppress(OSError):  # Lookups work on a read-only file system.
             self._scratch = tempfile.mkdtemp(prefix="earmark-")
@@ -155,22 +153,19 @@ class Process:
                 raise EOFError
             channel.set_timeout(_START_SECONDS, deadline)
             channel.send(*call.message)
-            while True:
-                kind, *body = channel.receive()
-                if kind == "read" and call.file:
-                    channel.socket.sendall(call.file.read(*body))
-                elif kind == "import failed":
-                    return "raised", EarmarkError(f"a helper process cannot run: {body[0]}")
-                elif kind in ("done", "raised"):
-                    return kind, body[0]
-                elif kind not in ("started", "alive"):
-                    break
+            while (message := channel.receive())[0] in ("started", "alive", "read"):
+                if message[0] == "read" and call.file:
+                    channel.socket.sendall(call.file.read(*message[1:]))
                 started = True
                 channel.set_timeout(stall_seconds or math.inf, deadline)
-            exhausted = kind == "out of memory"
-            problem = describe_exhaustion(self._memory_bytes) if exhausted else body[0]
+            kind, value = message
+            if kind == "import failed":
+                return "raised", EarmarkError(f"a helper process cannot run: {value}")
+            if kind != "failed":
+                return kind, value
             if channel is self._background:
-                return "raised", CrashError(f"the worker {problem}")
+                return "raised", CrashError(f"the worker {value}")
+            problem = value
         except TimeoutError as error:
             if time.monotonic() >= deadline:
                 return "failed", error

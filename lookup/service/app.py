@@ -17,11 +17,11 @@ from starlette.types import ASGIApp
 
 from earmark.lookup.filter.verdict import unreadable
 from earmark.lookup.service.gate import GateMiddleware
-from earmark.lookup.service.messages import Job
 from earmark.lookup.service.openapi import UPLOAD_BODY, FilterAnswer, TrackAnswer, problems
 from earmark.lookup.service.refusal import Refusal
 from earmark.lookup.service.supervisor import Supervisor
 from earmark.lookup.service.uploads import MAX_NAME_CHARACTERS, receive_upload
+from earmark.lookup.service.worker import Job
 from earmark.schemas.results import Effort, Identification
 
 _JSON = "application/json"
@@ -44,7 +44,7 @@ _Name = Annotated[
 def create_app(supervisor: Supervisor, token: str | None) -> ASGIApp:
     # FastAPI's own documentation pages load their scripts from elsewhere.
     app = FastAPI(title="Earmark", version=version("earmark"), docs_url=None, redoc_url=None)
-    _add_lookups(app, _LookupHandler(supervisor), secured=bool(token))
+    _add_lookups(app, RequestLimiter(supervisor), secured=bool(token))
     _add_operations(app, supervisor)
     for path, (name, media_type) in _PAGE_FILES.items():
         app.add_api_route(path, _page_file(name, media_type), include_in_schema=False)
@@ -58,37 +58,31 @@ def create_app(supervisor: Supervisor, token: str | None) -> ASGIApp:
 
 
 class RequestLimiter:
-    """Counts the requests under way, and refuses those beyond the limit."""
+    """Passes requests to the workers, and refuses those beyond `max_requests`."""
 
-    def __init__(self, max_requests: int) -> None:
-        self._max_requests = max_requests
-        self.in_progress = 0
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor, self._limits = supervisor, supervisor.setup.limits
+        self._in_progress = 0
+        supervisor.metrics.in_progress.set_function(lambda: self._in_progress)
 
     @contextmanager
     def acquire_slot(self) -> Iterator[None]:
-        if self.in_progress >= self._max_requests:
-            raise Refusal(429, f"busy with the limit of {self.in_progress} requests at once")
-        self.in_progress += 1
+        if self._in_progress >= self._limits.max_requests:
+            raise Refusal(429, f"busy with the limit of {self._in_progress} requests at once")
+        self._in_progress += 1
         try:
             yield
         finally:
-            self.in_progress -= 1
-
-
-class _LookupHandler:
-    def __init__(self, supervisor: Supervisor) -> None:
-        self._supervisor, self._limits = supervisor, supervisor.setup.limits
-        self._limiter = RequestLimiter(self._limits.max_requests)
-        supervisor.metrics.in_progress.set_function(lambda: self._limiter.in_progress)
+            self._in_progress -= 1
 
     async def track(self, track_id: str) -> Response:
-        with self._limiter.acquire_slot():
+        with self.acquire_slot():
             status, _, body = await self._supervisor.answer(Job("track", track_id))
         return Response(body, status, media_type=_JSON)
 
     async def upload(self, request: Request, job: Job) -> Response:
         try:
-            with self._limiter.acquire_slot():
+            with self.acquire_slot():
                 async with receive_upload(request, self._limits) as (file, file_name):
                     job = replace(job, name=job.name or file_name or _UNNAMED)
                     status, outcome, body = await self._supervisor.answer(job, file)
@@ -109,7 +103,7 @@ class _LookupHandler:
         return Response(json.dumps(record), refusal.status, refusal.headers, _JSON)
 
 
-def _add_lookups(app: FastAPI, handler: _LookupHandler, *, secured: bool) -> None:
+def _add_lookups(app: FastAPI, limiter: RequestLimiter, *, secured: bool) -> None:
     security: dict[str, Any] = {"security": [{"token": []}]} if secured else {}
     takes_upload: dict[str, Any] = {
         "responses": problems(400, 401, 408, 413, 422, 429, 503),
@@ -121,12 +115,12 @@ def _add_lookups(app: FastAPI, handler: _LookupHandler, *, secured: bool) -> Non
         request: Request, name: _Name = None, effort: Effort | None = None
     ) -> Response:
         """Name the catalog tracks in an upload, and say where they are."""
-        return await handler.upload(request, Job("identify", name or "", effort))
+        return await limiter.upload(request, Job("identify", name or "", effort))
 
     @app.post("/v1/filter", response_model=FilterAnswer, **takes_upload)
     async def filter_upload(request: Request, name: _Name = None) -> Response:
         """Block, review or allow an upload, by the service's policy."""
-        return await handler.upload(request, Job("filter", name or ""))
+        return await limiter.upload(request, Job("filter", name or ""))
 
     @app.get(
         "/v1/tracks/{track:path}",
@@ -136,7 +130,7 @@ def _add_lookups(app: FastAPI, handler: _LookupHandler, *, secured: bool) -> Non
     )
     async def get_track(track: str) -> Response:
         """Look a track up by its id."""
-        return await handler.track(track)
+        return await limiter.track(track)
 
 
 def _add_operations(app: FastAPI, supervisor: Supervisor) -> None:

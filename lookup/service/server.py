@@ -19,9 +19,9 @@ from earmark.lookup.filter.policy import Policy
 from earmark.lookup.keys import KeySource, load_key
 from earmark.lookup.service.app import create_app
 from earmark.lookup.service.gate import is_loopback
-from earmark.lookup.service.messages import Setup
 from earmark.lookup.service.settings import TOKEN_VARIABLE, ServiceLimits
 from earmark.lookup.service.supervisor import Supervisor
+from earmark.lookup.service.worker import Setup
 from earmark.schemas.errors import EarmarkError, UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
 

@@ -17,10 +17,10 @@ from earmark.catalog.snapshots import latest_number
 from earmark.isolation.pool import ProcessPool
 from earmark.isolation.process import Call, CrashError, LentFile, Process, Result, StartError
 from earmark.lookup.service import worker as work
-from earmark.lookup.service.messages import Job, Reply, Setup
 from earmark.lookup.service.metrics import Metrics
 from earmark.lookup.service.refusal import Refusal
 from earmark.lookup.service.settings import TOKEN_VARIABLE
+from earmark.lookup.service.worker import Job, Reply, Setup
 from earmark.schemas.errors import CatalogError, EarmarkError, UsageError
 from earmark.storage.locations import open_store
 

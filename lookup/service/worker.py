@@ -9,17 +9,45 @@ from __future__ import annotations
 import json
 import signal
 import traceback
-from typing import TYPE_CHECKING, Any, BinaryIO
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypeAlias
 
 import numpy as np
 
-from earmark.lookup.service.messages import Job, Reply, Setup
+from earmark.lookup.filter.policy import Policy
+from earmark.lookup.service.settings import ServiceLimits
 from earmark.schemas.errors import AudioError, EarmarkError, InputError, UsageError
+from earmark.schemas.results import Effort
 
 if TYPE_CHECKING:
+    from earmark.hashing.keys import Key
     from earmark.lookup.searcher import Catalog
 
 _WARM_UP_SECONDS = 4
+Reply: TypeAlias = tuple[int, str, bytes]
+"""The HTTP status, the outcome for the metrics, and the JSON body."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What every worker is told once, as it starts."""
+
+    location: str
+    scheme: str | None
+    key: Key | None = field(repr=False)
+    policy: Policy
+    effort: Effort
+    false_match_rate: float
+    limits: ServiceLimits
+
+
+@dataclass(frozen=True)
+class Job:
+    action: Literal["identify", "filter", "track"]
+    name: str
+    """What the answer calls the upload, or the id of the track."""
+    effort: Effort | None = None
+
 
 _setup: Setup
 # By snapshot. Replaced whole and never changed in place, because two threads use it.
