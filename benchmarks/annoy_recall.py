@@ -54,7 +54,7 @@ def build(
             for key in range(part, len(tracks), count)
         ]
         write_shard(folder / f"{scheme.name}-{part}", chosen)
-        items = np.concatenate([track.entries.keys for track in chosen])
+        items = np.concatenate([track.entries.words for track in chosen])
         yield open_shard(folder / f"{scheme.name}-{part}"), items
 
 
@@ -90,11 +90,11 @@ def measure(scheme: PaperScheme, hours: float, folder: Path) -> dict[str, Any]:
         key = names.index(clip.recording)
         right.append(any(play.track_key == key for play in plays))
         ours = scheme.probes(query)
-        if key % len(shards) == 0 and len(ours.keys):
+        if key % len(shards) == 0 and len(ours.words):
             # The probe that lines up with an item: the one that the search depends on.
             places = ours.frames + clip.start / material.RATE / scheme.frame_seconds
             gaps = np.abs(places[:, None] - scheme.index_entries(real[key]).frames).min(axis=1)
-            probes += list(ours.keys[gaps.argsort()[:5]])
+            probes += list(ours.words[gaps.argsort()[:5]])
     first, listed, annoy_ms, exact_ms = recall(shards[0], items[0], np.array(probes))
     p50, p95 = np.percentile(times, (50, 95))
     return {

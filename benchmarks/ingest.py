@@ -143,9 +143,9 @@ def unchanged(objects: int, scratch: Path) -> Figures:
         uri, held = f"{root}/{info.name}", (DEFAULT_SCHEME,)
         key = new_track_key(info.name, uri, info.version, 0)
         rows.append(TrackRow(key, info.name, root, uri, info.size, info.version, (), held))
-    with transaction(catalog, "ingest", create=True) as change:
+    with transaction(catalog, "ingest", create=True) as opened:
         index = SchemeIndex(identity(load_scheme(DEFAULT_SCHEME)))
-        change.commit(replace(with_tracks(change.files, change.base, rows), schemes=(index,)), {})
+        opened.commit(replace(with_tracks(opened.files, opened.base, rows), schemes=(index,)), {})
     return {"objects": objects, **_shown(_ingest(source, catalog, 2, unchanged=objects))}
 
 

@@ -92,7 +92,7 @@ def build(path: Path, tracks: Iterator[tuple[str, Fingerprint]]) -> Figures:
     segments: list[Segment] = []
     costs = []
     staging = path.with_suffix(".staged")
-    with transaction(path, "ingest", create=True) as change:
+    with transaction(path, "ingest", create=True) as opened:
         for shardful in _shardfuls(tracks):
             with staging.open("wb") as file:
                 for name, fingerprint in shardful:
@@ -100,13 +100,13 @@ def build(path: Path, tracks: Iterator[tuple[str, Fingerprint]]) -> Figures:
                     seconds = len(fingerprint) * SCHEME.frame_seconds
                     rows.append(TrackRow(key, name, "", name, 0, "1", (), [SCHEME.name], seconds))
                     pickle.dump(StoredFingerprint(key, name, fingerprint), file)
-            built, cost = isolated(_build_shard, change.files, staging, len(shardful))
+            built, cost = isolated(_build_shard, opened.files, staging, len(shardful))
             segments += built
             costs.append(cost)
         staging.unlink()
         started = _clocks()
         index = SchemeIndex(identity(SCHEME), tuple(segments))
-        change.commit(replace(with_tracks(change.files, change.base, rows), schemes=(index,)), {})
+        opened.commit(replace(with_tracks(opened.files, opened.base, rows), schemes=(index,)), {})
         costs.append((*(_clocks() - started).tolist(), 0))
     return {
         "tracks": len(rows),

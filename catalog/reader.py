@@ -78,9 +78,9 @@ class CatalogReader:
                 self._shards[scheme] = self._open_shards(scheme)
             return list(self._shards[scheme])
 
-    def tracks_by_key(self, keys: Iterable[int]) -> dict[int, Track]:
+    def tracks_by_key(self, track_keys: Iterable[int]) -> dict[int, Track]:
         """The tracks that have these keys. A deleted or unknown key is left out."""
-        found = (self._tracks_in(TrackKeyRange(KEY_BITS, int(key))) for key in keys if key >= 0)
+        found = (self._tracks_in(TrackKeyRange(KEY_BITS, int(k))) for k in track_keys if k >= 0)
         return {track.key: track for tracks in found for track in tracks}
 
     def track(self, track_id: str) -> Track | None:
@@ -88,9 +88,9 @@ class CatalogReader:
         tracks = self._tracks_in(TrackKeyRange.holding(place_of(track_id), PLACE_BITS))
         return next((track for track in tracks if track.id == track_id), None)
 
-    def _tracks_in(self, keys: TrackKeyRange) -> list[Track]:
-        file = self._partitions[keys.overlapping(self.snapshot.partition_bits).start]
-        return file.tracks_in(keys) if file else []
+    def _tracks_in(self, span: TrackKeyRange) -> list[Track]:
+        file = self._partitions[span.overlapping(self.snapshot.partition_bits).start]
+        return file.tracks_in(span) if file else []
 
     def _open_shards(self, scheme: str) -> list[Shard]:
         where = name_to_text(self.location)
@@ -126,7 +126,7 @@ class _TrackFile:
     def __init__(self, store: Store, ref: TableRef) -> None:
         self._store, self._ref = store, ref
         self._lock = threading.Lock()
-        self._keys: TrackKeys | None = None
+        self._track_keys: TrackKeys | None = None
         try:
             with local_copy(store, ref.name, size=ref.size, sha256=ref.sha256).open("rb") as file:
                 if os.fstat(file.fileno()).st_size != ref.size:
@@ -135,9 +135,9 @@ class _TrackFile:
         except (NotFoundError, FileNotFoundError):
             raise damaged(store, ref, "is missing") from None
 
-    def tracks_in(self, keys: TrackKeyRange) -> list[Track]:
+    def tracks_in(self, span: TrackKeyRange) -> list[Track]:
         stored = self._parse()
-        rows = range(stored.searchsorted(keys.first), stored.searchsorted(keys.last, "right"))
+        rows = range(stored.searchsorted(span.first), stored.searchsorted(span.last, "right"))
         tracks = []
         for row in rows:
             track_id, uri, seconds, metadata, tags = (cell[row].as_py() for cell in self._columns)
@@ -146,12 +146,12 @@ class _TrackFile:
 
     def _parse(self) -> TrackKeys:
         with self._lock:
-            if self._keys is None:
+            if self._track_keys is None:
                 content = self._mapped[:]
                 check_content(self._store, self._ref, content)
                 names = ["id", "uri", "seconds", "metadata", "tags"]
                 table = from_parquet(content, ["key", *names])
                 self._columns = [table[name] for name in names]
-                self._keys = track_keys_of(table)
+                self._track_keys = track_keys_of(table)
                 self._mapped.close()
-            return self._keys
+            return self._track_keys

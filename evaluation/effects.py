@@ -26,7 +26,7 @@ def rms(samples: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(samples)) + 1e-20))
 
 
-def _fitted(samples: Floats, length: int) -> Floats:
+def _to_length(samples: Floats, length: int) -> Floats:
     return np.pad(samples[:length], (0, max(length - len(samples), 0)))
 
 
@@ -39,7 +39,7 @@ def _frame(samples: Floats, rate: int) -> av.AudioFrame:
 
 
 def via_rate(samples: Floats, rate: int, *, other_rate: int) -> Floats:
-    return _fitted(resample(resample(samples, rate, other_rate), other_rate, rate), len(samples))
+    return _to_length(resample(resample(samples, rate, other_rate), other_rate, rate), len(samples))
 
 
 def mp3(samples: Floats, rate: int, *, kbits: int) -> Floats:
@@ -55,7 +55,7 @@ def mp3(samples: Floats, rate: int, *, kbits: int) -> Floats:
         for frame in decoder.decode(av.Packet(bytes(packet)))
     ]
     aligned = np.concatenate(decoded)[_MP3_DELAY:].astype(np.float32)
-    return _fitted(resample(aligned, _MP3_RATE, rate), len(samples))
+    return _to_length(resample(aligned, _MP3_RATE, rate), len(samples))
 
 
 def add_noise(samples: Floats, rate: int, rng: Generator, *, snr_db: float) -> Floats:
@@ -64,24 +64,24 @@ def add_noise(samples: Floats, rate: int, rng: Generator, *, snr_db: float) -> F
 
 
 def mix(samples: Floats, rate: int, rng: Generator, *, decibels: float) -> Floats:
-    other = _fitted(compose(int(rng.integers(1 << 31)), len(samples) / rate, rate), len(samples))
+    other = _to_length(compose(int(rng.integers(1 << 31)), len(samples) / rate, rate), len(samples))
     return np.asarray(samples + other * rms(samples) / rms(other) * 10 ** (decibels / 20))
 
 
 def wavelet_denoise(samples: Floats, rate: int) -> Floats:
     """Donoho's soft threshold on four levels of Daubechies wavelets."""
     low, high = _DAUBECHIES_4, _DAUBECHIES_4[::-1] * [1, -1, 1, -1]
-    rough = np.pad(samples.astype(np.float64), (0, -len(samples) % 2**_WAVELET_LEVELS))
+    coarse = np.pad(samples.astype(np.float64), (0, -len(samples) % 2**_WAVELET_LEVELS))
     details = []
     for _ in range(_WAVELET_LEVELS):
-        taps = np.stack([np.roll(rough, -shift)[::2] for shift in range(len(low))])
-        rough = low @ taps
+        taps = np.stack([np.roll(coarse, -shift)[::2] for shift in range(len(low))])
+        coarse = low @ taps
         details.append(high @ taps)
     limit = np.median(np.abs(details[0])) / 0.6745 * np.sqrt(2 * np.log(len(samples)))
     for detail in reversed(details):
-        taps = np.outer(low, rough) + np.outer(high, detail - np.clip(detail, -limit, limit))
-        rough = (taps[:2] + np.roll(taps[2:], 1, axis=1)).T.ravel()
-    return rough[: len(samples)].astype(np.float32)
+        taps = np.outer(low, coarse) + np.outer(high, detail - np.clip(detail, -limit, limit))
+        coarse = (taps[:2] + np.roll(taps[2:], 1, axis=1)).T.ravel()
+    return coarse[: len(samples)].astype(np.float32)
 
 
 def reduce_hiss(samples: Floats, rate: int) -> Floats:
@@ -89,7 +89,7 @@ def reduce_hiss(samples: Floats, rate: int) -> Floats:
     spectra = signal.stft(samples, nperseg=512)[2]
     magnitudes = np.abs(spectra) + 1e-20
     spectra *= np.maximum(1 - np.quantile(magnitudes, 0.7) / magnitudes, 0)
-    return _fitted(signal.istft(spectra, nperseg=512)[1], len(samples))
+    return _to_length(signal.istft(spectra, nperseg=512)[1], len(samples))
 
 
 def speed(samples: Floats, rate: int, *, factor: float) -> Floats:
@@ -114,11 +114,11 @@ def tempo(samples: Floats, rate: int, *, factor: float) -> Floats:
             parts.append(frame.to_ndarray()[0])
     except EOFError:
         pass
-    return _fitted(np.concatenate(parts).astype(np.float32), round(len(samples) / factor))
+    return _to_length(np.concatenate(parts).astype(np.float32), round(len(samples) / factor))
 
 
 def pitch(samples: Floats, rate: int, *, factor: float) -> Floats:
-    return _fitted(
+    return _to_length(
         tempo(speed(samples, rate, factor=factor), rate, factor=1 / factor), len(samples)
     )
 

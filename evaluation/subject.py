@@ -41,7 +41,7 @@ class Subject:
         self.cpu_seconds = time.thread_time() - started
         self.record_seconds = [record.seconds for record in records]
         self.hashes = [self.comparable(one) for one in stored]
-        tracks = (ShardTrack(key, one, scheme.index_entries(one)) for key, one in enumerate(stored))
+        tracks = (ShardTrack(n, one, scheme.index_entries(one)) for n, one in enumerate(stored))
         write_shard(folder / scheme.name, tracks)
         self._engine = open_engine(scheme, [open_shard(folder / scheme.name)])
 

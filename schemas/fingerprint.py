@@ -52,7 +52,7 @@ class IndexEntries:
 
     frames: NDArray[np.int32]
     """(entries,): the frame that each entry stands for, ascending and without repeats."""
-    keys: NDArray[Any]
+    words: NDArray[Any]
     """(entries, tables) uint32 for LSH, or (entries, dimensions) float32 for Annoy.
 
     LSH buckets by the high bits of a word, so a scheme puts its steadiest bits there.

@@ -35,7 +35,7 @@ def atomic_file(path: Path, *, replace: bool = True) -> Iterator[BinaryIO]:
         if replace:
             os.replace(partial, path)
         else:
-            _claim(partial, path)
+            _link_if_absent(partial, path)
         _sync_folder(path.parent)
     finally:
         with suppress(OSError):
@@ -63,7 +63,7 @@ def locked_folder(folder: Path) -> Iterator[None]:
             fcntl.flock(descriptor, fcntl.LOCK_UN)
 
 
-def _claim(partial: Path, path: Path) -> None:
+def _link_if_absent(partial: Path, path: Path) -> None:
     try:
         os.link(partial, path)
     except FileExistsError:

@@ -42,7 +42,7 @@ def local_copy(store: Store, name: str, *, size: int, sha256: str) -> Path:
     if _reuse(path, size):
         return path
     try:
-        with _only_downloader(path):
+        with _download_lock(path):
             if not _reuse(path, size):  # another process may have just fetched it
                 _make_room(path.parent, size)
                 _download(store, name, path, size)
@@ -78,7 +78,7 @@ def _last_used(path: Path) -> float:
 
 
 @contextmanager
-def _only_downloader(path: Path) -> Iterator[None]:
+def _download_lock(path: Path) -> Iterator[None]:
     """Lets one process download while the rest wait. The lock dies with its holder."""
     locks = path.parent / "locks"
     locks.mkdir(parents=True, exist_ok=True)

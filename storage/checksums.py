@@ -45,7 +45,7 @@ def has_checksum(path: Path, size: int, sha256: str) -> bool:
     return True
 
 
-def forget(path: Path, sha256: str) -> None:
+def forget_verified(path: Path, sha256: str) -> None:
     """Makes the next check read the file: decay on a disk leaves a file's times alone."""
     with suppress(OSError):
         _stamp(path, sha256).unlink()

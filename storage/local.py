@@ -52,7 +52,7 @@ class LocalStore:
     def list_level(self, prefix: str = "") -> Iterator[ObjectInfo | str]:
         folder = prefix[: prefix.rfind("/") + 1]
         path = self.url_of(folder)
-        with _failing_as("list", path):
+        with _as_store_error("list", path):
             try:
                 entries = os.scandir(path)
             except (FileNotFoundError, NotADirectoryError):
@@ -72,7 +72,7 @@ class LocalStore:
                     if stat.S_ISREG(status.st_mode):
                         yield _info(name, status)
                     elif stat.S_ISDIR(status.st_mode) and not (
-                        entry.is_symlink() and self._leads_back(name)
+                        entry.is_symlink() and self._is_link_loop(name)
                     ):
                         yield name + "/"
 
@@ -82,7 +82,7 @@ class LocalStore:
         if not os.path.isdir(self.url):
             raise StoreError(f"{name_to_text(self.url)}: not a folder")
 
-    def _leads_back(self, link: str) -> bool:
+    def _is_link_loop(self, link: str) -> bool:
         """Whether a link points into or above a tree that was entered on the way to it.
 
         This needs no record of visits, so workers that list one level each agree.
@@ -93,7 +93,7 @@ class LocalStore:
 
     def stat(self, name: str) -> ObjectInfo:
         path = self.url_of(name)
-        with _failing_as("read", path):
+        with _as_store_error("read", path):
             status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):
             raise NotFoundError(f"{name_to_text(path)}: not a regular file")
@@ -106,7 +106,7 @@ class LocalStore:
     def open(self, name: str, *, version: str | None = None, size: int | None = None) -> BinaryIO:
         self.stat(name)  # opening a FIFO would block
         path = self.url_of(name)
-        with _failing_as("read", path):
+        with _as_store_error("read", path):
             file = _UnchangedFile(path, version)
         return io.BufferedReader(file, _BUFFER_BYTES)
 
@@ -123,7 +123,7 @@ class LocalStore:
 
     def delete(self, name: str) -> None:
         path = self.local_path(name)
-        with _failing_as("delete", path), suppress(FileNotFoundError, NotADirectoryError):
+        with _as_store_error("delete", path), suppress(FileNotFoundError, NotADirectoryError):
             path.unlink()
             sweep_abandoned(path.parent)
 
@@ -132,12 +132,12 @@ def open_data(data: bytes | Path) -> BinaryIO:
     """What `Store.write` was given, as a file."""
     if not isinstance(data, Path):
         return io.BytesIO(data)
-    with _failing_as("read", data):
+    with _as_store_error("read", data):
         return data.open("rb")
 
 
 def save(source: BinaryIO, path: Path, *, replace: bool = True) -> None:
-    with _failing_as("write", path), atomic_file(path, replace=replace) as file:
+    with _as_store_error("write", path), atomic_file(path, replace=replace) as file:
         shutil.copyfileobj(source, file, 1 << 20)
 
 
@@ -168,13 +168,13 @@ class _UnchangedFile(io.RawIOBase):
         return self._file.seek(offset, whence)
 
     def readinto(self, buffer: Any) -> int:
-        with _failing_as("read", self.name):
+        with _as_store_error("read", self.name):
             count = self._file.readinto(buffer)
             self._check()
         return count
 
     def readall(self) -> bytes:
-        with _failing_as("read", self.name):
+        with _as_store_error("read", self.name):
             data = self._file.readall()
             self._check()
         return data
@@ -203,7 +203,7 @@ def _failure(action: str, path: str | Path, error: OSError) -> StoreError:
 
 
 @contextmanager
-def _failing_as(action: str, path: str | Path) -> Iterator[None]:
+def _as_store_error(action: str, path: str | Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -39,10 +39,10 @@ def with_deletions(
 ) -> SchemeIndex:
     """Adds the keys of tracks that ended, and takes out those that no segment holds any more."""
     name = index.identity.name
-    added = np.concatenate([NO_TRACK_KEYS, *(keys.get(name, NO_TRACK_KEYS) for keys in ended)])
+    added = np.concatenate([NO_TRACK_KEYS, *(part.get(name, NO_TRACK_KEYS) for part in ended)])
     dropped = np.concatenate([NO_TRACK_KEYS, *purged])
     if not len(added) and not len(dropped):
         return index
-    keys = np.setdiff1d(np.concatenate([read_deletions(writer.store, index), added]), dropped)
-    table = pa.table([keys], schema=DELETIONS)
+    track_keys = np.setdiff1d(np.concatenate([read_deletions(writer.store, index), added]), dropped)
+    table = pa.table([track_keys], schema=DELETIONS)
     return replace(index, deletions=write_table(writer, f"deletions/{name}/", table))

@@ -50,7 +50,7 @@ def run_of(name: str) -> str | None:
 
 
 def read_checked(store: Store, ref: FileRef) -> bytes:
-    with _present(store, ref):
+    with _as_catalog_error(store, ref):
         content = store.read(ref.name)
     check_content(store, ref, content)
     return content
@@ -63,7 +63,7 @@ def check_content(store: Store, ref: FileRef, content: bytes | memoryview) -> No
 
 def checked_path(store: Store, ref: FileRef) -> Path:
     """A local file with the recorded content: the file itself, or a copy in the cache."""
-    with _present(store, ref):
+    with _as_catalog_error(store, ref):
         path = local_copy(store, ref.name, size=ref.size, sha256=ref.sha256)
         if store.local_path(ref.name) and not has_checksum(path, ref.size, ref.sha256):
             raise damaged(store, ref, "fails its checksum")
@@ -72,7 +72,7 @@ def checked_path(store: Store, ref: FileRef) -> Path:
 
 def fetch_checked(store: Store, ref: FileRef, scratch: Path) -> Path:
     """Like `checked_path`, but it always reads the stored bytes and leaves the cache alone."""
-    with _present(store, ref):
+    with _as_catalog_error(store, ref):
         if (path := store.local_path(ref.name)) is None:
             store.download(ref.name, path := scratch / Path(ref.name).name)
         if sha256_of(path) != ref.sha256:
@@ -97,7 +97,7 @@ def scratch_folder() -> Iterator[Path]:
 
 
 @contextmanager
-def _present(store: Store, ref: FileRef) -> Iterator[None]:
+def _as_catalog_error(store: Store, ref: FileRef) -> Iterator[None]:
     try:
         yield
     except (NotFoundError, FileNotFoundError):

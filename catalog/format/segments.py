@@ -79,7 +79,7 @@ def write_segments(
     remaining, capacity = iter(rows), shard_capacity(scheme)
     row = next(remaining, None)
 
-    def shardful(parquet: Path) -> Iterator[ShardTrack]:
+    def fill_shard(parquet: Path) -> Iterator[ShardTrack]:
         nonlocal row
         frames = 0
         with _FingerprintFile(parquet) as file:
@@ -93,7 +93,7 @@ def write_segments(
     while row:
         with scratch_folder() as scratch:
             parquet = scratch / "fingerprints"
-            built = write_shard(scratch / "shard", shardful(parquet))
+            built = write_shard(scratch / "shard", fill_shard(parquet))
             segments.append(_upload(writer, scheme.name, parquet, *built))
     return segments
 

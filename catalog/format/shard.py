@@ -31,7 +31,7 @@ def shard_capacity(scheme: SchemeIdentity) -> int:
 
 @dataclass(frozen=True, eq=False)
 class ShardTrack:
-    key: int
+    track_key: int
     """Names one version of a track, in the track table and in deletions; fits an int64."""
     fingerprint: Fingerprint
     entries: IndexEntries
@@ -68,33 +68,33 @@ def annoy_path(path: Path) -> Path:
 
 def write_shard(path: Path, tracks: Iterable[ShardTrack]) -> list[Path]:
     """Build the shard of one or more tracks. Returns `path` and, for vectors, the Annoy file."""
-    keys, starts = [], [0]
-    values, active, frames, words = _Growing(), _Growing(), _Growing(), _Growing()
+    track_keys, starts = [], [0]
+    values, active, frames, words = _RowBuffer(), _RowBuffer(), _RowBuffer(), _RowBuffer()
     for track in tracks:
-        keys.append(track.key)
+        track_keys.append(track.track_key)
         values.append(track.fingerprint.values)
         active.append(track.fingerprint.active)
         frames.append((track.entries.frames + starts[-1]).astype(np.uint32))
-        words.append(track.entries.keys)
+        words.append(track.entries.words)
         starts.append(starts[-1] + len(track.fingerprint))
     arrays: dict[str, NDArray[Any]] = {
-        "track_keys": np.array(keys, np.int64),
+        "track_keys": np.array(track_keys, np.int64),
         "track_starts": np.array(starts, np.int64),
         "active": np.packbits(active.array(), bitorder="little"),
         "values": values.array(),
     }
-    entry_frames, entry_keys = frames.array(), words.array()
+    entry_frames, entry_words = frames.array(), words.array()
     if arrays["values"].dtype == np.uint8:
-        tables = build_tables(entry_frames, entry_keys, starts[-1])
+        tables = build_tables(entry_frames, entry_words, starts[-1])
         write_arrays(path, {**arrays, "directory": tables.directory, "postings": tables.postings})
         return [path]
-    build_forest(annoy_path(path), entry_keys)
-    dimensions = np.array([entry_keys.shape[1]], np.int64)
+    build_forest(annoy_path(path), entry_words)
+    dimensions = np.array([entry_words.shape[1]], np.int64)
     write_arrays(path, {**arrays, "item_frames": entry_frames, "dimensions": dimensions})
     return [path, annoy_path(path)]
 
 
-class _Growing:
+class _RowBuffer:
     """Rows in one buffer that grows in place, so that a build never holds two copies of all."""
 
     def __init__(self) -> None:

@@ -45,8 +45,8 @@ class TrackKeyRange:
     number: int
 
     @classmethod
-    def holding(cls, key: int, bits: int) -> TrackKeyRange:
-        return cls(bits, key >> KEY_BITS - bits)
+    def holding(cls, track_key: int, bits: int) -> TrackKeyRange:
+        return cls(bits, track_key >> KEY_BITS - bits)
 
     @property
     def first(self) -> int:
@@ -56,8 +56,8 @@ class TrackKeyRange:
     def last(self) -> int:
         return ((self.number + 1) << KEY_BITS - self.bits) - 1
 
-    def __contains__(self, key: int) -> bool:
-        return key >> KEY_BITS - self.bits == self.number
+    def __contains__(self, track_key: int) -> bool:
+        return track_key >> KEY_BITS - self.bits == self.number
 
     def overlapping(self, bits: int) -> range:
         """The numbers of the ranges of another width that share keys with this one."""

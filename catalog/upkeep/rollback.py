@@ -30,20 +30,20 @@ def rollback(catalog: str | os.PathLike[str], snapshot: int | None = None) -> Ro
         raise CatalogError(f"{where}: there is no snapshot before the first")
     target = load_snapshot(store, latest.number - 1 if snapshot is None else snapshot)
 
-    def attempt(change: Transaction) -> RollbackReport:
+    def attempt(transaction: Transaction) -> RollbackReport:
         undone: set[str] = set()
         with suppress(DamagedCatalogError):  # damage may be the reason for going back
-            undone = removed_ids(store, change.base) - removed_ids(store, target)
-        landed = change.commit(target, {"rolled_back_to": target.number})
-        tracks = landed.rows("tracks")
-        return RollbackReport(landed.number, target.number, tracks, tuple(sorted(undone)))
+            undone = removed_ids(store, transaction.base) - removed_ids(store, target)
+        committed = transaction.commit(target, {"rolled_back_to": target.number})
+        tracks = committed.rows("tracks")
+        return RollbackReport(committed.number, target.number, tracks, tuple(sorted(undone)))
 
     with hold_lease(store, "rollback", target.number) as run:
         # gc and rollback each write a lease before listing leases, so one detects the other.
         if any(lease.alive and lease.operation == "gc" for lease in list_leases(store)):
             raise CatalogError(f"{where}: gc is running; roll back when it has finished")
         with ThreadPoolExecutor(_THREADS) as pool:
-            list(pool.map(lambda file: _require(store, file), target.files()))
+            list(pool.map(lambda file: _check_exists(store, file), target.files()))
         return rebasing(
             Transaction(store, run, "rollback", _latest_even_if_damaged(store)), attempt
         )
@@ -56,7 +56,7 @@ def _latest_even_if_damaged(store: Store) -> Snapshot:
         return Snapshot(number=latest_number(store))
 
 
-def _require(store: Store, file: FileRef) -> None:
+def _check_exists(store: Store, file: FileRef) -> None:
     try:
         if store.stat(file.name).size != file.size:
             raise damaged(store, file, "fails its checksum")

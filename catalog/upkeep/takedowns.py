@@ -10,7 +10,8 @@ from datetime import UTC, datetime
 
 import pyarrow as pa
 
-from earmark.catalog.commit import ConflictError, Transaction, rebasing, transaction
+from earmark.catalog import commit
+from earmark.catalog.commit import ConflictError, Transaction, rebasing
 from earmark.catalog.format.deletions import with_deletions
 from earmark.catalog.format.files import FileWriter
 from earmark.catalog.format.parquet import read_table, table_of
@@ -60,21 +61,21 @@ def _apply(
     if not wanted:
         raise UsageError("give at least one track id")
 
-    def attempt(change: Transaction) -> RemovalReport:
-        edit = (_lift if restoring else _take_down)(change.files, change.base, wanted)
+    def attempt(transaction: Transaction) -> RemovalReport:
+        edit = (_lift if restoring else _take_down)(transaction.files, transaction.base, wanted)
         if edit.unknown:
             shown = ", ".join(map(repr, sorted(edit.unknown)[:_IDS_SHOWN]))
             more = len(edit.unknown) - _IDS_SHOWN
             raise CatalogError(
-                f"{name_to_text(change.store.url)}: no such track: {shown}"
+                f"{name_to_text(transaction.store.url)}: no such track: {shown}"
                 f"{f' and {more} more' if more > 0 else ''}; nothing was changed"
             )
         counts = {"restored" if restoring else "removed": len(edit.done)}
-        landed = change.commit(edit.state, counts) if edit.done else change.base
-        return RemovalReport(landed.number, **counts)
+        committed = transaction.commit(edit.state, counts) if edit.done else transaction.base
+        return RemovalReport(committed.number, **counts)
 
-    with transaction(catalog, "restore" if restoring else "remove") as change:
-        return rebasing(change, attempt)
+    with commit.transaction(catalog, "restore" if restoring else "remove") as transaction:
+        return rebasing(transaction, attempt)
 
 
 def _take_down(writer: FileWriter, state: Snapshot, wanted: Collection[str]) -> _Edit:
@@ -114,8 +115,8 @@ def _by_partition(
     groups = defaultdict(set)
     for track in ids:
         groups[TrackKeyRange.holding(place_of(track), state.partition_bits)].add(track)
-    for keys, group in groups.items():
-        yield keys.number, group, read_range(store, state, keys)
+    for key_range, group in groups.items():
+        yield key_range.number, group, read_range(store, state, key_range)
 
 
 def _ids(table: pa.Table) -> set[str]:
@@ -128,19 +129,20 @@ def removed_ids(store: Store, state: Snapshot) -> set[str]:
 
 
 def commit_over_takedowns(
-    change: Transaction, state: Snapshot, summary: dict[str, int]
+    transaction: Transaction, state: Snapshot, summary: dict[str, int]
 ) -> Snapshot:
     """Commit, and if only takedowns landed meanwhile, apply them to `state` and commit again.
 
     Takedowns can come at any minute, so they must not make a long job start over.
     """
+    store = transaction.store
     while True:
         try:
-            return change.commit(state, summary)
+            return transaction.commit(state, summary)
         except ConflictError:
-            winner = load_snapshot(change.store, change.base.number + 1)
+            winner = load_snapshot(store, transaction.base.number + 1)
             if winner.operation != "remove":
                 raise
-            ids = removed_ids(change.store, winner) - removed_ids(change.store, change.base)
-            state = _take_down(change.files, state, ids).state
-            change = replace(change, base=winner)
+            ids = removed_ids(store, winner) - removed_ids(store, transaction.base)
+            state = _take_down(transaction.files, state, ids).state
+            transaction = replace(transaction, base=winner)

@@ -20,7 +20,7 @@ from earmark.schemas.errors import DamagedCatalogError
 from earmark.schemas.fingerprint import Fingerprint, IndexEntries, SchemeIdentity
 from earmark.schemas.reports import VerifyReport
 from earmark.schemas.snapshot import SchemeIndex, Segment, Snapshot
-from earmark.storage.checksums import forget
+from earmark.storage.checksums import forget_verified
 from earmark.storage.locations import open_store
 from earmark.storage.store import Store
 
@@ -45,20 +45,20 @@ def verify_snapshot(
     for index in state.schemes:
         known, held = len(problems), [NO_TRACK_KEYS]
         for segment in index.segments:
-            with _noting(problems, "`earmark reindex` rebuilds shards from the fingerprints"):
+            with _collecting(problems, "`earmark reindex` rebuilds shards from the fingerprints"):
                 held.append(_check_segment(store, index, segment, indexer_of, problems))
             done += sum(file.size for file in segment.files())
             if progress:
                 progress(done, total)
-        with _noting(problems):
+        with _collecting(problems):
             deleted = read_deletions(store, index)
             if live is not None and len(problems) == known:
-                _check_keys(index, np.concatenate(held), deleted, live)
+                _check_track_keys(index, np.concatenate(held), deleted, live)
     return VerifyReport(state.number, not problems, len(files), total, tuple(problems))
 
 
 @contextmanager
-def _noting(problems: list[str], remedy: str = "") -> Iterator[None]:
+def _collecting(problems: list[str], remedy: str = "") -> Iterator[None]:
     try:
         yield
     except DamagedCatalogError as error:
@@ -73,16 +73,17 @@ def _check_partitions(
     for number, partition in enumerate(state.partitions):
         known = len(problems)
         for file in partition.files():
-            with _noting(problems):
+            with _collecting(problems):
                 read_checked(store, file)
         if len(problems) > known or not partition.tracks:
             continue
-        keys = TrackKeyRange(state.partition_bits, number)
-        tables = read_range(store, state, keys)
+        key_range = TrackKeyRange(state.partition_bits, number)
+        tables = read_range(store, state, key_range)
         ids, found = tables.tracks["id"].to_pylist(), track_keys_of(tables.tracks)
         placed = all(
-            key in keys and key in TrackKeyRange.holding(place_of(track), PLACE_BITS)
-            for track, key in zip(ids, found.tolist(), strict=True)
+            track_key in key_range
+            and track_key in TrackKeyRange.holding(place_of(track), PLACE_BITS)
+            for track, track_key in zip(ids, found.tolist(), strict=True)
         )
         faults = {
             "its keys are out of order or out of place": not placed or (np.diff(found) <= 0).any(),
@@ -111,19 +112,19 @@ def _check_segment(
         parquet = None
         for file in segment.files():
             if local := store.local_path(file.name):
-                forget(local, file.sha256)
-        with _noting(problems):
+                forget_verified(local, file.sha256)
+        with _collecting(problems):
             parquet = fetch_checked(store, segment.fingerprints, scratch)
         annoy = fetch_checked(store, segment.annoy, scratch) if segment.annoy else None
         shard = open_shard(fetch_checked(store, segment.shard, scratch), annoy)
         if parquet:
             rows = fingerprints_in(parquet, index.identity)
-            if not _agree(shard, segment, rows, indexer_of(index.identity)):
+            if not _shard_matches(shard, segment, rows, indexer_of(index.identity)):
                 raise damaged(store, segment.shard, f"disagrees with {segment.fingerprints.name}")
         return shard.track_keys.copy()
 
 
-def _agree(
+def _shard_matches(
     shard: Shard, segment: Segment, rows: Iterator[StoredFingerprint], indexer: Indexer
 ) -> bool:
     tracks = entries = 0
@@ -152,11 +153,11 @@ def _is_indexed(shard: Shard, first_frame: int, first_entry: int, entries: Index
     return all(
         frames[entry] in shard.index.frames_under(table, word)
         for entry in range(0, len(frames), len(frames) // _PROBES_A_TRACK + 1)
-        for table, word in enumerate(entries.keys[entry].tolist())
+        for table, word in enumerate(entries.words[entry].tolist())
     )
 
 
-def _check_keys(
+def _check_track_keys(
     index: SchemeIndex, held: TrackKeys, deleted: TrackKeys, live: dict[str, TrackKeys]
 ) -> None:
     name = index.identity.name

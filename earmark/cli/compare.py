@@ -44,14 +44,14 @@ def compare(
 
     Every verdict, `different` too, is an answer and exits 0.
     """
-    from earmark.lookup.compare import comparison as verdict
+    from earmark.lookup.compare import comparison
     from earmark.lookup.compare.plot import plot_comparison, plot_format
 
     if a == b == "-":
         raise UsageError("only one of A and B can be standard input")
     if plot is not None:
         plot_format(plot)
-    result = verdict.compare(
+    result = comparison.compare(
         *(sys.stdin.buffer if source == "-" else source for source in (a, b)),
         scheme=scheme,
         key=key_file,

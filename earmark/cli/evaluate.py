@@ -44,10 +44,11 @@ def evaluate(
     json: JsonOption = False,
 ) -> None:
     """Run the papers' experiments on your own audio, and write JSON and an HTML page of plots."""
-    from earmark.evaluation.report import evaluate as evaluation
+    from earmark.evaluation.report.evaluate import evaluate as run
+    from earmark.evaluation.report.evaluate import report_paths
 
     with progress("Evaluating") as advance:
-        result = evaluation.evaluate(
+        result = run(
             audio,
             report,
             schemes=scheme or (),
@@ -62,7 +63,7 @@ def evaluate(
         )
     for line in result["skipped"][:_SKIPPED_SHOWN]:
         print_error(line, "skipped")
-    data, page = evaluation.report_paths(report)
+    data, page = report_paths(report)
     rows = [
         (name, entry["identified"], (entry["all_attacks"] or {}).get("equal_error_rate"))
         for name, entry in result["schemes"].items()

@@ -18,12 +18,12 @@ def status(
     """Show what CATALOG holds."""
     from rich.filesize import decimal
 
-    from earmark.catalog.upkeep import status as inspection
+    from earmark.catalog.upkeep.status import status as run
 
     if history:
         _print_history(catalog, json)
         return
-    found = inspection.status(catalog)
+    found = run(catalog)
     if json:
         print_json(found.to_json())
         return
@@ -66,9 +66,9 @@ def _print_history(catalog: str, json: bool) -> None:
 
 def rejects(catalog: CatalogArgument, json: JsonOption = False) -> None:
     """List the files that could not be ingested, and why."""
-    from earmark.catalog.upkeep import status as inspection
+    from earmark.catalog.upkeep.status import rejects as run
 
-    found = inspection.rejects(catalog)
+    found = run(catalog)
     if json:
         for reject in found:
             print_json(reject.to_json())

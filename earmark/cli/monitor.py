@@ -60,7 +60,7 @@ def monitor(
 
     A live stream is reconnected when cut. SIGTERM or Ctrl-C reports the plays under way, and stops.
     """
-    from earmark.lookup.monitor import watch as api
+    from earmark.lookup.monitor import watch
     from earmark.lookup.monitor.csv_log import csv_log
     from earmark.lookup.searcher import Catalog
 
@@ -76,7 +76,7 @@ def monitor(
         if csv != "-":
             writers.append(_print_record if json else _print_play)
         stopper = _Stopper()
-        plays = api.monitor(
+        plays = watch.monitor(
             opened,
             # Unbuffered: Python aborts at exit if a thread is waiting inside a buffered stdin.
             open(0, "rb", buffering=0, closefd=False) if stream == "-" else stream,  # noqa: SIM115

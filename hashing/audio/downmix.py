@@ -59,9 +59,9 @@ class Downmixer:
             )
         )
         if self._weights is not None or not is_plain:
-            mixed[:] = self._realigned(_without_wild_samples(np.stack(channels)))
+            mixed[:] = self._realigned(_without_outliers(np.stack(channels)))
             offset, power = self._moments(mixed)
-        if self._is_scrap(len(mixed)):
+        if self._is_short_tail(len(mixed)):
             offset = self._offset
         elif offset**2 <= _OFFSET_POWER * power:
             offset = 0.0
@@ -93,7 +93,7 @@ class Downmixer:
     def _realigned(self, channels: Floats) -> Floats:
         plain = np.full(len(channels), 1 / len(channels), np.float32)
         weights = old_weights = plain if self._weights is None else self._weights
-        if not self._is_scrap(channels.shape[1]):
+        if not self._is_short_tail(channels.shape[1]):
             centred = channels - channels.mean(axis=1, keepdims=True)
             weights = plain * _polarities(centred @ centred.T)
         mixed: Floats = weights @ channels
@@ -103,7 +103,7 @@ class Downmixer:
         self._weights = None if (weights == plain).all() else weights
         return mixed
 
-    def _is_scrap(self, size: int) -> bool:
+    def _is_short_tail(self, size: int) -> bool:
         """The end of a recording may be too short to judge, and then goes on as before."""
         return self._started and size < self._window // 4
 
@@ -124,7 +124,7 @@ def _polarities(covariance: Floats) -> Floats:
     return np.where(cancels, turned, 1).astype(np.float32)
 
 
-def _without_wild_samples(channels: Floats) -> Floats:
+def _without_outliers(channels: Floats) -> Floats:
     """Silence for NaN, infinity, and spikes far above both full scale and their surroundings."""
     sizes = np.abs(channels)
     if sizes.max() <= 16:

@@ -180,7 +180,7 @@ class AudioReader:
         self, part: parts.Part, clock: Clock
     ) -> Generator[tuple[Pcm | float, _Decoder], None, int | None]:
         """Returns where to look for another part."""
-        openers: list[Callable[[], _Decoder]] = [lambda: self._first_choice(part, clock)]
+        openers: list[Callable[[], _Decoder]] = [lambda: self._preferred_decoder(part, clock)]
         if part.demuxer in libsndfile.FORMATS and not part.headless and self._source.size:
             openers.append(lambda: libsndfile.LibsndfileDecoder(self._source, part))
         before, resume_at = self._seconds, None
@@ -208,7 +208,7 @@ class AudioReader:
                 self._warn(f"a part that cannot be decoded is left out at {before:.1f} s")
         return resume_at
 
-    def _first_choice(self, part: parts.Part, clock: Clock) -> _Decoder:
+    def _preferred_decoder(self, part: parts.Part, clock: Clock) -> _Decoder:
         may_be_plain = part.demuxer == "wav" and not self._live
         plain = wav.open_plain_wav(self._source, part.start) if may_be_plain else None
         return plain or FFmpegDecoder(self._source, part, clock, live=self._live)

@@ -51,7 +51,7 @@ def find_plays(scheme: Contrast, a: Floats, b: Floats, options: SearchOptions) -
         track_starts=np.array([0, len(stored)]),
         values=stored.values,
         active_bits=np.packbits(stored.active, bitorder="little"),
-        index=build_tables(entries.frames.astype(np.uint32), entries.keys, len(stored)),
+        index=build_tables(entries.frames.astype(np.uint32), entries.words, len(stored)),
         live=np.ones(1, np.bool_),
     )
     # The compiled loops are specialised for mapped shards, which are read-only.

@@ -71,7 +71,7 @@ def compare(
         distance=None,
         threshold=round(chosen.widest_threshold, 4) if isinstance(chosen, PaperScheme) else None,
         confidence=0.0,
-        note=_unusable(ours, "A", rate) or _unusable(theirs, "B", rate),
+        note=_why_unusable(ours, "A", rate) or _why_unusable(theirs, "B", rate),
         warnings=(
             *(f"{names[0]}: {warning}" for warning in a_warnings),
             *(f"{names[1]}: {warning}" for warning in b_warnings),
@@ -79,8 +79,8 @@ def compare(
     )
     if result.note:
         return result
-    result = _aligned(result, aligner, *_at(aligner, rate, ours, theirs), options)
-    return _judged(result, chosen, *_at(chosen, rate, ours, theirs))
+    result = _aligned(result, aligner, *_at_scheme_rate(aligner, rate, ours, theirs), options)
+    return _with_distance(result, chosen, *_at_scheme_rate(chosen, rate, ours, theirs))
 
 
 def _name(audio: Recording, otherwise: str) -> str:
@@ -88,11 +88,11 @@ def _name(audio: Recording, otherwise: str) -> str:
     return otherwise if name == name_of(None) else name
 
 
-def _at(scheme: Scheme, rate: int, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+def _at_scheme_rate(scheme: Scheme, rate: int, a: Floats, b: Floats) -> tuple[Floats, Floats]:
     return resample(a, rate, scheme.sample_rate), resample(b, rate, scheme.sample_rate)
 
 
-def _unusable(samples: Floats, side: str, rate: int) -> str | None:
+def _why_unusable(samples: Floats, side: str, rate: int) -> str | None:
     if len(samples) < _SHORTEST_SECONDS * rate:
         return f"{side} is too short"
     return f"{side} is silent" if np.ptp(samples) < 2 * _SILENT_PEAK else None
@@ -154,7 +154,7 @@ def _rounded(span: _Span, whole: Segment) -> _Span:
     )
 
 
-def _judged(result: Comparison, scheme: Scheme, a: Floats, b: Floats) -> Comparison:
+def _with_distance(result: Comparison, scheme: Scheme, a: Floats, b: Floats) -> Comparison:
     """Without an alignment, the distance is that between the two openings."""
     opening = min(result.a_seconds, result.b_seconds, _UNALIGNED_SECONDS)
     segments = list(result.segments) or [Segment(0.0, opening, 0.0, opening)]

@@ -116,9 +116,9 @@ class _Amount:
 
 
 def _judge_track(matches: list[Match], upload_seconds: float, policy: Policy) -> Evidence:
-    def reaches(level: Level, sure_as: Level) -> bool:
-        sure = _sure(matches, sure_as)
-        return bool(sure) and _Amount.of(sure, upload_seconds).reaches(level)
+    def reaches(level: Level, confidence_of: Level) -> bool:
+        confident = _confident(matches, confidence_of)
+        return bool(confident) and _Amount.of(confident, upload_seconds).reaches(level)
 
     amount = _Amount.of(matches, upload_seconds)
     action, source = _action_for(matches[0], policy)
@@ -132,7 +132,7 @@ def _judge_track(matches: list[Match], upload_seconds: float, policy: Policy) ->
         decision, why = Decision.ALLOW, "too little to review"
     if action and (action is Decision.ALLOW or decision is not Decision.ALLOW):
         decision, why = action, source
-        if action is Decision.BLOCK and not _sure(matches, policy.block):
+        if action is Decision.BLOCK and not _confident(matches, policy.block):
             decision, why = Decision.REVIEW, f"{source}, but not confident enough to block"
     reason = (
         f"{amount.seconds:.1f} s matched, {amount.upload_share:.0%} of the upload and "
@@ -150,7 +150,7 @@ def _judge_together(
     findings = []
     for decision, level in ((Decision.BLOCK, policy.block), (Decision.REVIEW, policy.review)):
         liable = [m for m, action in actions if not action or action.severity >= decision.severity]
-        counted = _sure(liable, level)
+        counted = _confident(liable, level)
         if len(tracks := {match.track for match in counted}) > 1:
             amount = _Amount.of(counted, upload_seconds)
             if amount.fills_upload(level):
@@ -180,7 +180,7 @@ def _lost_seconds(found: Identification) -> float:
     return sum(float(gap[2]) - float(gap[1]) for gap in map(_GAP.fullmatch, found.warnings) if gap)
 
 
-def _sure(matches: Iterable[Match], level: Level) -> list[Match]:
+def _confident(matches: Iterable[Match], level: Level) -> list[Match]:
     return [match for match in matches if match.confidence >= round(level.confidence, 12)]
 
 

@@ -114,7 +114,7 @@ class Feed:
             if http.complete and self._heard_at is not None:
                 return
             yield Signal.CUT
-            if not http.has_answer and not self._retry(connection.failure or "the stream ended"):
+            if not http.is_connected and not self._retry(connection.failure or "the stream ended"):
                 return
 
     def _retry(self, failure: object) -> bool:

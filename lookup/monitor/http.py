@@ -51,7 +51,7 @@ class HttpStream:
         self._next_segment: int | None = None
 
     @property
-    def has_answer(self) -> bool:
+    def is_connected(self) -> bool:
         """The next connection is already made."""
         return self._pending is not None
 
@@ -67,7 +67,8 @@ class HttpStream:
                 yield head
                 yield from self._body(url, response, head)
                 return
-            lines, url = _lines(head + response.read(_MAX_PLAYLIST_BYTES)), _final(url, response)
+            lines = _lines(head + response.read(_MAX_PLAYLIST_BYTES))
+            url = _final_url(url, response)
         if any(line.startswith("#EXT-X-TARGETDURATION") for line in lines):
             yield from self._segments(url, lines)
         elif depth and (entry := _first_entry(lines)):
@@ -182,7 +183,7 @@ def _read(response: http.client.HTTPResponse) -> Iterator[bytes]:
             yield chunk
 
 
-def _final(url: str, response: http.client.HTTPResponse) -> str:
+def _final_url(url: str, response: http.client.HTTPResponse) -> str:
     """Where redirects led. If that is the same server, it keeps the credentials."""
     asked, reached = urlsplit(url), urlsplit(response.url)
     same = (reached.scheme, reached.netloc) == (asked.scheme, asked.netloc.rpartition("@")[2])

@@ -72,7 +72,7 @@ class PlayFinder:
         samples, held = np.concatenate(self._opening), self._held
         self._opening, self._held = [], []
         probe = self.catalog.engine.search(replace(self._options, live=False))
-        tails, ended = self._placed(probe.feed(samples) + probe.finish()), []
+        tails, ended = self._in_stream_time(probe.feed(samples) + probe.finish()), []
         for play in held:
             tail = next((tail for tail in tails if self._continues(play, tail)), None)
             if tail is None or play.track in self._continuing:
@@ -95,7 +95,7 @@ class PlayFinder:
 
     def _joined(self, plays: list[Play]) -> list[Match]:
         found = []
-        for match in sorted(self._placed(plays), key=lambda match: match.query_start):
+        for match in sorted(self._in_stream_time(plays), key=lambda match: match.query_start):
             if match.query_end < self._reported_until.get(match.track, -np.inf) + _NEAR_SECONDS:
                 continue
             head = self._continuing.pop(match.track, None)
@@ -115,7 +115,7 @@ class PlayFinder:
         ]
         return [self._continuing.pop(track) for track in over]
 
-    def _placed(self, plays: list[Play]) -> list[Match]:
+    def _in_stream_time(self, plays: list[Play]) -> list[Match]:
         return [
             replace(
                 match,

@@ -34,10 +34,12 @@ class Page:
 class RequestError(Exception):
     """One request failed. `status` is None when no answer came."""
 
-    def __init__(self, cause: object, *, status: int | None = None, passing: bool = False) -> None:
+    def __init__(
+        self, cause: object, *, status: int | None = None, transient: bool = False
+    ) -> None:
         super().__init__(" ".join(str(cause).split())[:400] or type(cause).__name__)
         self.status = status
-        self.passing = passing or (
+        self.transient = transient or (
             status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
             or (status is not None and status >= 500 and status != HTTPStatus.NOT_IMPLEMENTED)
         )
@@ -48,18 +50,18 @@ class BucketClient(Protocol):
 
     def page(self, bucket: str, prefix: str, *, one_level: bool, token: str | None) -> Page: ...
 
-    def head(self, bucket: str, key: str) -> tuple[ObjectInfo, str | None]:
+    def head(self, bucket: str, name: str) -> tuple[ObjectInfo, str | None]:
         """The object, and the `writer` that it was uploaded with."""
 
     def fetch(
-        self, bucket: str, key: str, sink: BinaryIO, *, span: range | None, version: str | None
+        self, bucket: str, name: str, sink: BinaryIO, *, span: range | None, version: str | None
     ) -> str | None:
         """Writes stored bytes to `sink` as they arrive, and returns their version if it is told."""
 
-    def upload(self, bucket: str, key: str, data: BinaryIO, *, writer: str | None) -> None:
+    def upload(self, bucket: str, name: str, data: BinaryIO, *, writer: str | None) -> None:
         """With a `writer`, only if the key is free, and the object records it."""
 
-    def delete(self, bucket: str, key: str) -> None: ...
+    def delete(self, bucket: str, name: str) -> None: ...
 
 
 def retried(attempt: Callable[[], _Result], progress: Callable[[], int] = lambda: 0) -> _Result:
@@ -70,7 +72,7 @@ def retried(attempt: Callable[[], _Result], progress: Callable[[], int] = lambda
         try:
             return attempt()
         except RequestError as error:
-            if not error.passing:
+            if not error.transient:
                 raise
             if progress() > furthest:
                 failures, furthest = 0, progress()

@@ -14,11 +14,11 @@ _clients_lock = threading.Lock()
 
 def client_for(scheme: str) -> BucketClient:
     """This process's client, made on first use since the libraries are slow to import."""
-    key = (scheme, os.getenv("STORAGE_EMULATOR_HOST" if scheme == "gs" else "AWS_ENDPOINT_URL"))
+    service = scheme, os.getenv("STORAGE_EMULATOR_HOST" if scheme == "gs" else "AWS_ENDPOINT_URL")
     with _clients_lock:
-        if key not in _clients:
-            _clients[key] = _connect(scheme)
-        return _clients[key]
+        if service not in _clients:
+            _clients[service] = _connect(scheme)
+        return _clients[service]
 
 
 def _connect(scheme: str) -> BucketClient:

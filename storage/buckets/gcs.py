@@ -27,7 +27,7 @@ from earmark.storage.store import ObjectInfo
 _LISTED_FIELDS = "items(name,size,generation,updated),prefixes,nextPageToken"
 _UPLOAD_CHUNK_BYTES = 8 << 20
 _ONCE = {"retry": None, "timeout": TIMEOUT_SECONDS}
-_PASSING = (
+_TRANSIENT = (
     ConnectionError,
     DataCorruption,
     TimeoutError,
@@ -42,16 +42,16 @@ _PASSING = (
 
 class GcsClient:
     def __init__(self) -> None:
-        with _translated():
+        with _as_request_error():
             self._client = Client(project=None)  # objects need no project
             for adapter in self._client._http.adapters.values():
                 adapter.init_poolmanager(requests.adapters.DEFAULT_POOLSIZE, CONNECTIONS)
 
-    def _blob(self, bucket: str, key: str) -> Any:
-        return self._client.bucket(bucket).blob(key)
+    def _blob(self, bucket: str, name: str) -> Any:
+        return self._client.bucket(bucket).blob(name)
 
     def page(self, bucket: str, prefix: str, *, one_level: bool, token: str | None) -> Page:
-        with _translated():
+        with _as_request_error():
             listing = self._client.list_blobs(
                 bucket,
                 prefix=prefix,
@@ -63,17 +63,17 @@ class GcsClient:
             page = next(listing.pages)
             return Page(list(map(_info, page)), list(page.prefixes), listing.next_page_token)
 
-    def head(self, bucket: str, key: str) -> tuple[ObjectInfo, str | None]:
-        blob = self._blob(bucket, key)
-        with _translated():
+    def head(self, bucket: str, name: str) -> tuple[ObjectInfo, str | None]:
+        blob = self._blob(bucket, name)
+        with _as_request_error():
             blob.reload(**_ONCE)
         return _info(blob), (blob.metadata or {}).get(WRITER_FIELD)
 
     def fetch(
-        self, bucket: str, key: str, sink: BinaryIO, *, span: range | None, version: str | None
+        self, bucket: str, name: str, sink: BinaryIO, *, span: range | None, version: str | None
     ) -> str | None:
-        blob = self._blob(bucket, key)
-        with _translated():
+        blob = self._blob(bucket, name)
+        with _as_request_error():
             blob.download_to_file(
                 sink,
                 start=span.start if span else None,
@@ -84,12 +84,12 @@ class GcsClient:
             )
         return None if blob.generation is None else str(blob.generation)
 
-    def upload(self, bucket: str, key: str, data: BinaryIO, *, writer: str | None) -> None:
-        blob = self._blob(bucket, key)
+    def upload(self, bucket: str, name: str, data: BinaryIO, *, writer: str | None) -> None:
+        blob = self._blob(bucket, name)
         blob.chunk_size = _UPLOAD_CHUNK_BYTES
         if writer:
             blob.metadata = {WRITER_FIELD: writer}
-        with _translated():
+        with _as_request_error():
             blob.upload_from_file(
                 data,
                 size=data.seek(0, os.SEEK_END),
@@ -99,9 +99,9 @@ class GcsClient:
                 timeout=4 * TIMEOUT_SECONDS,  # it has to cover sending a whole chunk
             )
 
-    def delete(self, bucket: str, key: str) -> None:
-        with _translated():
-            self._blob(bucket, key).delete(**_ONCE)
+    def delete(self, bucket: str, name: str) -> None:
+        with _as_request_error():
+            self._blob(bucket, name).delete(**_ONCE)
 
 
 def _info(blob: Any) -> ObjectInfo:
@@ -109,17 +109,17 @@ def _info(blob: Any) -> ObjectInfo:
 
 
 @contextmanager
-def _translated() -> Iterator[None]:
+def _as_request_error() -> Iterator[None]:
     try:
         yield
     except GoogleAPICallError as error:
         raise RequestError(error, status=error.code) from error
-    except _PASSING as error:
-        raise RequestError(error, passing=True) from error
+    except _TRANSIENT as error:
+        raise RequestError(error, transient=True) from error
     except DefaultCredentialsError as error:
         raise RequestError(
             "no usable Google credentials: set GOOGLE_APPLICATION_CREDENTIALS, or run "
             f"`gcloud auth application-default login` ({error})"
         ) from error
     except (GoogleAuthError, OSError, ValueError) as error:
-        raise RequestError(error, passing=getattr(error, "retryable", False)) from error
+        raise RequestError(error, transient=getattr(error, "retryable", False)) from error

@@ -23,8 +23,8 @@ from earmark.storage.buckets.client import (
 from earmark.storage.store import ObjectInfo
 
 # These come with a 400 or a 409, yet ask for another try.
-_PASSING_CODES = {"BadDigest", "ConditionalRequestConflict", "IncompleteBody", "RequestTimeout"}
-_PASSING = (
+_TRANSIENT_CODES = {"BadDigest", "ConditionalRequestConflict", "IncompleteBody", "RequestTimeout"}
+_TRANSIENT = (
     ResponseParserError,
     exceptions.ConnectionError,
     exceptions.CredentialRetrievalError,
@@ -43,12 +43,12 @@ class S3Client:
             connect_timeout=TIMEOUT_SECONDS,
             read_timeout=TIMEOUT_SECONDS,
         )
-        with _translated():
+        with _as_request_error():
             self._client = boto3.Session().client("s3", config=config)
 
     def page(self, bucket: str, prefix: str, *, one_level: bool, token: str | None) -> Page:
-        options = _given(Delimiter="/" if one_level else None, ContinuationToken=token)
-        with _translated():
+        options = _non_empty(Delimiter="/" if one_level else None, ContinuationToken=token)
+        with _as_request_error():
             page = self._client.list_objects_v2(Bucket=bucket, Prefix=prefix, **options)
         if page.get("IsTruncated") and not page.get("NextContinuationToken"):
             raise RequestError("the service cut the listing short and gave no way to continue")
@@ -58,37 +58,37 @@ class S3Client:
             page.get("NextContinuationToken"),
         )
 
-    def head(self, bucket: str, key: str) -> tuple[ObjectInfo, str | None]:
-        with _translated():
-            head = self._client.head_object(Bucket=bucket, Key=key)
+    def head(self, bucket: str, name: str) -> tuple[ObjectInfo, str | None]:
+        with _as_request_error():
+            head = self._client.head_object(Bucket=bucket, Key=name)
         metadata = {field.lower(): value for field, value in head["Metadata"].items()}
-        return _info(key, head["ContentLength"], head), metadata.get(WRITER_FIELD)
+        return _info(name, head["ContentLength"], head), metadata.get(WRITER_FIELD)
 
     def fetch(
-        self, bucket: str, key: str, sink: BinaryIO, *, span: range | None, version: str | None
+        self, bucket: str, name: str, sink: BinaryIO, *, span: range | None, version: str | None
     ) -> str | None:
-        options = _given(
+        options = _non_empty(
             Range=f"bytes={span.start}-{span.stop - 1}" if span else None,
             IfMatch=version and f'"{version}"',
         )
-        with _translated():
-            response = self._client.get_object(Bucket=bucket, Key=key, **options)
+        with _as_request_error():
+            response = self._client.get_object(Bucket=bucket, Key=name, **options)
             with closing(response["Body"]) as body:
                 shutil.copyfileobj(body, sink)
         return _version(response)
 
-    def upload(self, bucket: str, key: str, data: BinaryIO, *, writer: str | None) -> None:
+    def upload(self, bucket: str, name: str, data: BinaryIO, *, writer: str | None) -> None:
         options = {"IfNoneMatch": "*", "Metadata": {WRITER_FIELD: writer}} if writer else {}
         data.seek(0)
-        with _translated():
-            self._client.put_object(Bucket=bucket, Key=key, Body=data, **options)
+        with _as_request_error():
+            self._client.put_object(Bucket=bucket, Key=name, Body=data, **options)
 
-    def delete(self, bucket: str, key: str) -> None:
-        with _translated():
-            self._client.delete_object(Bucket=bucket, Key=key)
+    def delete(self, bucket: str, name: str) -> None:
+        with _as_request_error():
+            self._client.delete_object(Bucket=bucket, Key=name)
 
 
-def _given(**options: str | None) -> dict[str, str]:
+def _non_empty(**options: str | None) -> dict[str, str]:
     return {name: value for name, value in options.items() if value}
 
 
@@ -96,22 +96,22 @@ def _version(fields: dict[str, Any]) -> str:
     return str(fields["ETag"]).strip('"')
 
 
-def _info(key: str, size: int, fields: dict[str, Any]) -> ObjectInfo:
-    return ObjectInfo(key, size, _version(fields), fields["LastModified"].timestamp())
+def _info(name: str, size: int, fields: dict[str, Any]) -> ObjectInfo:
+    return ObjectInfo(name, size, _version(fields), fields["LastModified"].timestamp())
 
 
 @contextmanager
-def _translated() -> Iterator[None]:
+def _as_request_error() -> Iterator[None]:
     try:
         yield
     except exceptions.ClientError as error:
         raise RequestError(
             error,
             status=error.response.get("ResponseMetadata", {}).get("HTTPStatusCode"),
-            passing=error.response.get("Error", {}).get("Code") in _PASSING_CODES,
+            transient=error.response.get("Error", {}).get("Code") in _TRANSIENT_CODES,
         ) from error
-    except _PASSING as error:
-        raise RequestError(error, passing=True) from error
+    except _TRANSIENT as error:
+        raise RequestError(error, transient=True) from error
     except exceptions.NoCredentialsError as error:
         raise RequestError(
             "no AWS credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"

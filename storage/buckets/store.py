@@ -56,7 +56,7 @@ class BucketStore:
     def _pages(self, prefix: str, *, one_level: bool) -> Iterator[Page]:
         token = None
         while True:
-            with self._failing_as("list", prefix):
+            with self._as_store_error("list", prefix):
                 page = retried(partial(self._page, prefix, one_level, token))
             yield page
             if not (token := page.next_token):
@@ -69,7 +69,7 @@ class BucketStore:
                 yield replace(info, name=info.name.removeprefix(self.root))
 
     def stat(self, name: str) -> ObjectInfo:
-        with self._failing_as("read", name):
+        with self._as_store_error("read", name):
             return replace(retried(partial(self._head, name))[0], name=name)
 
     def read(self, name: str) -> bytes:
@@ -117,7 +117,7 @@ class BucketStore:
             if sink.tell() != stop - start:
                 raise RequestError(f"asked for {stop - start} bytes and got {sink.tell()}")
 
-        with self._failing_as("read", name):
+        with self._as_store_error("read", name):
             retried(attempt, progress=sink.tell)
         return sink.getvalue()
 
@@ -126,7 +126,7 @@ class BucketStore:
             save(source, path)
 
     def write(self, name: str, data: bytes | Path) -> None:
-        with open_data(data) as source, self._failing_as("write", name):
+        with open_data(data) as source, self._as_store_error("write", name):
             retried(partial(self._upload, name, source, None))
 
     def create(self, name: str, data: bytes) -> None:
@@ -138,7 +138,7 @@ class BucketStore:
             attempts += 1
             self._upload(name, io.BytesIO(data), writer)
 
-        with self._failing_as("write", name):
+        with self._as_store_error("write", name):
             try:
                 retried(attempt)
             except RequestError as error:
@@ -149,7 +149,7 @@ class BucketStore:
                     raise AlreadyExistsError(f"{self._shown(name)}: already exists") from None
 
     def delete(self, name: str) -> None:
-        with suppress(NotFoundError), self._failing_as("delete", name):
+        with suppress(NotFoundError), self._as_store_error("delete", name):
             retried(lambda: self._client.delete(self.bucket, self.root + name))
 
     @property
@@ -177,7 +177,7 @@ class BucketStore:
         return NotFoundError(f"{self._shown(name)}: changed while it was being read")
 
     @contextmanager
-    def _failing_as(self, action: str, name: str) -> Iterator[None]:
+    def _as_store_error(self, action: str, name: str) -> Iterator[None]:
         shown = self._shown(name)
         try:
             self.url_of(name).encode()

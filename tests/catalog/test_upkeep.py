@@ -87,8 +87,8 @@ def test_readers_always_see_a_whole_snapshot_during_commits_and_gc(tmp_path):
 
 def test_gc_spares_kept_snapshots_running_writers_and_foreign_files(catalog):
     (catalog / "tracks/notes.parquet").touch()
-    with transaction(catalog, "ingest") as change:
-        pending = change.files.put("shards/contrast/", "shard", b"not yet committed")
+    with transaction(catalog, "ingest") as opened:
+        pending = opened.files.put("shards/contrast/", "shard", b"not yet committed")
         remove(catalog, ["a"])
         remove(catalog, ["b"])
         assert gc(catalog, keep=1).snapshots_kept == 3
@@ -145,10 +145,10 @@ def test_verify_names_any_file_that_is_damaged_or_missing(catalog):
     ],
 )
 def test_verify_finds_whole_files_that_disagree(catalog, rearrange, problem):
-    with transaction(catalog, "faulty") as change:
-        (index,) = change.base.schemes
+    with transaction(catalog, "faulty") as opened:
+        (index,) = opened.base.schemes
         index = replace(index, segments=rearrange(*index.segments))
-        change.commit(replace(change.base, schemes=(index,)), {})
+        opened.commit(replace(opened.base, schemes=(index,)), {})
     (found,) = verify(catalog).problems
     assert problem in found
 

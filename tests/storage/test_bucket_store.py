@@ -56,7 +56,7 @@ def test_a_small_object_costs_one_request(service, store):
 
 
 @pytest.mark.parametrize("fault", [429, 500, 503, "drop", "lose"])
-def test_passing_failures_are_retried(service, store, fault):
+def test_transient_failures_are_retried(service, store, fault):
     for action, result in [
         (lambda: store.write("y", DATA), None),
         (lambda: store.create("z", b"1"), None),

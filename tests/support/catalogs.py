@@ -43,19 +43,19 @@ def random_fingerprint(scheme, frames, seed):
 def add_simulated(catalog, ids, *, frames=50, scheme="contrast"):
     """Commits random fingerprints through the real writers. Returns them by id."""
     scheme = load_scheme(scheme)
-    with transaction(catalog, "ingest", create=True) as change:
-        keys = {track: new_track_key(track, track, "1", change.base.number) for track in ids}
+    with transaction(catalog, "ingest", create=True) as opened:
+        keys = {track: new_track_key(track, track, "1", opened.base.number) for track in ids}
         made = {track: random_fingerprint(scheme, frames, key) for track, key in keys.items()}
         stored = (StoredFingerprint(keys[track], track, made[track]) for track in keys)
-        segments = write_segments(change.files, identity(scheme), scheme.index_entries, stored)
-        old = change.base.index(scheme.name) or SchemeIndex(identity(scheme))
+        segments = write_segments(opened.files, identity(scheme), scheme.index_entries, stored)
+        old = opened.base.index(scheme.name) or SchemeIndex(identity(scheme))
         index = replace(old, segments=(*old.segments, *segments))
         seconds = frames * scheme.frame_seconds
         rows = [
             TrackRow(key, track, "simulated", track, 0, "1", (), [scheme.name], seconds)
             for track, key in keys.items()
         ]
-        change.commit(replace(with_tracks(change.files, change.base, rows), schemes=(index,)), {})
+        opened.commit(replace(with_tracks(opened.files, opened.base, rows), schemes=(index,)), {})
     return made
 
 

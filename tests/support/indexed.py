@@ -20,7 +20,7 @@ RATE = 8000
 def catalog_of(folder, *shards):
     """Each shard is a dict of samples at RATE by track id."""
     scheme, rows, segments = load_scheme("contrast"), [], []
-    with transaction(folder, "ingest", create=True) as change:
+    with transaction(folder, "ingest", create=True) as opened:
         for tracks in shards:
             stored = []
             for track, samples in tracks.items():
@@ -29,7 +29,7 @@ def catalog_of(folder, *shards):
                 stored.append(StoredFingerprint(key, track, made))
                 rows.append(TrackRow(key, track, "test", track, 0, "1", (), [scheme.name], seconds))
             stored.sort(key=lambda row: row.key)
-            segments += write_segments(change.files, identity(scheme), scheme.index_entries, stored)
+            segments += write_segments(opened.files, identity(scheme), scheme.index_entries, stored)
         index = SchemeIndex(identity(scheme), tuple(segments))
-        change.commit(replace(with_tracks(change.files, change.base, rows), schemes=(index,)), {})
+        opened.commit(replace(with_tracks(opened.files, opened.base, rows), schemes=(index,)), {})
     return Catalog(folder)

@@ -28,7 +28,7 @@ _JITTER_SECONDS = 0.05
 _FIRST_STEP_SAMPLES = 4096
 
 
-class LeftOffError(Exception):
+class FallBackError(Exception):
     """The frames so far are sound, but the rest needs the careful decoder."""
 
 
@@ -38,24 +38,24 @@ def frames(source: Source, part: Part, stream: av.AudioStream) -> Iterator[av.Au
     whole_file = not (part.start or part.headless or part.prefix)
     suits = part.demuxer in ("mp3", "ogg") and whole_file and (source.size or 0) in SIZES
     if not (codec and suits and hasattr(os, "memfd_create")):
-        raise LeftOffError
+        raise FallBackError
     data = read_at(source, 0, source.size or 0)
     if part.demuxer == "mp3":
-        end, count, rate = mp3.like_frames(data, end_of_tags(source, 0))
+        end, count, rate = mp3.uniform_frames(data, end_of_tags(source, 0))
         if not count or end_of_tags(source, end) != len(data):
-            raise LeftOffError
+            raise FallBackError
         data, seconds = data[:end], None
     elif (granule := ogg.last_granule(data)) and (rate := stream.rate):
         seconds = granule / rate
     else:
-        raise LeftOffError
+        raise FallBackError
     size = block_samples(rate, max(stream.channels, 2), live=False)
     try:
         with _in_memory(data) as descriptor, _graph() as graph:
             del data
-            yield from _in_step(_decode(graph, descriptor, part.demuxer, codec, size), seconds)
+            yield from _without_gaps(_decode(graph, descriptor, part.demuxer, codec, size), seconds)
     except (av.FFmpegError, OSError, ValueError) as error:
-        raise LeftOffError from error
+        raise FallBackError from error
 
 
 @contextmanager
@@ -102,17 +102,17 @@ def _decode(
             yield frame
 
 
-def _in_step(decoded: Iterator[av.AudioFrame], end: float | None) -> Iterator[av.AudioFrame]:
+def _without_gaps(decoded: Iterator[av.AudioFrame], end: float | None) -> Iterator[av.AudioFrame]:
     """Holds two frames back: a loss late in one may show only in the time of the next but one."""
     held: deque[av.AudioFrame] = deque()
     expected = 0.0
     for frame in decoded:
         if frame.time is None or (held and abs(frame.time - expected) > _JITTER_SECONDS):
-            raise LeftOffError
+            raise FallBackError
         if len(held) == 2:
             yield held.popleft()
         held.append(frame)
         expected = frame.time + frame.samples / frame.sample_rate
     if not held or (end is not None and abs(end - expected) > _JITTER_SECONDS):
-        raise LeftOffError
+        raise FallBackError
     yield from held

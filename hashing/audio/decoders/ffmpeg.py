@@ -11,7 +11,7 @@ import numpy as np
 from av.container import InputContainer
 from av.stream import Discard
 
-from earmark.hashing.audio.decoders import fast_path as express
+from earmark.hashing.audio.decoders import fast_path
 from earmark.hashing.audio.decoders.pcm import (
     Pcm,
     UndecodableError,
@@ -34,7 +34,7 @@ from earmark.hashing.audio.source import Source, read_at
 from earmark.hashing.audio.view import View
 
 # Streams of bare frames, with the most bytes that a second of each takes.
-_BARE = {"mp3": 56_000, "aac": 300_000, "ac3": 80_000, "eac3": 768_000}
+_RAW_STREAMS = {"mp3": 56_000, "aac": 300_000, "ac3": 80_000, "eac3": 768_000}
 # These announce their streams only as they go, so FFmpeg has to read ahead.
 _NO_STREAM_LIST = ("mpegts", "mpeg", "flv")
 # A smaller step in the timestamps is not a gap. Most containers round or estimate them.
@@ -53,7 +53,7 @@ class FFmpegDecoder:
             if not (live or part.headless) and ogg.first_audio_is_damaged(source, part.start):
                 clock.next_seconds = 0.0
         if part.demuxer == "mov":
-            source = fragments.mended(source, part.start)
+            source = fragments.with_holes_marked(source, part.start)
         self._view = View(source, part.start, prefix=part.prefix, stop_at=stop_at)
         self.resume_at: int | None = None
         """Where to look for more audio, once the blocks are exhausted."""
@@ -123,7 +123,7 @@ class FFmpegDecoder:
             return None
         if self._part.headless or self._part.demuxer in ("ogg", *_NO_STREAM_LIST):
             return None
-        if self._part.demuxer in _BARE:
+        if self._part.demuxer in _RAW_STREAMS:
             return mp3.stated_seconds(self._source, self._audio_start)
         if self._stream.duration and self._stream.time_base:
             return float(self._stream.duration * self._stream.time_base)
@@ -137,8 +137,8 @@ class FFmpegDecoder:
         known = self.stated_seconds()
         if self._part.demuxer == "ogg" and size > 100 * seconds and self._stream.time_base:
             known = ogg.stated_seconds(self._source, self._part.start, 1 / self._tick)
-        elif known is None and self._part.demuxer in _BARE:
-            known = size / _BARE[self._part.demuxer]
+        elif known is None and self._part.demuxer in _RAW_STREAMS:
+            known = size / _RAW_STREAMS[self._part.demuxer]
         return known is not None and known > seconds + 1  # headers count the encoder's padding
 
     @property
@@ -153,42 +153,42 @@ class FFmpegDecoder:
         """Blocks of samples, and between them the seconds that are missing."""
         done = 0
         try:
-            for frame in self._express_frames():
+            for frame in self._fast_frames():
                 done += frame.samples
                 yield _to_pcm(frame)
-        except express.LeftOffError:
+        except fast_path.FallBackError:
             pass
         else:
             return
-        yield from _after(self._careful_blocks(), done)
+        yield from _skip_samples(self._repairing_blocks(), done)
 
-    def _express_frames(self) -> Iterator[av.AudioFrame]:
+    def _fast_frames(self) -> Iterator[av.AudioFrame]:
         starts_in_a_gap = self._clock.next_seconds is not None
         if self._live or starts_in_a_gap or len(self._container.streams.audio) > 1:
-            raise express.LeftOffError
-        return express.frames(self._source, self._part, self._stream)
+            raise fast_path.FallBackError
+        return fast_path.frames(self._source, self._part, self._stream)
 
-    def _careful_blocks(self) -> Iterator[Pcm | float]:
+    def _repairing_blocks(self) -> Iterator[Pcm | float]:
         for other in self._container.streams:
             if other is not self._stream:
                 other.discard = Discard.all
         demuxer, decode = self._part.demuxer, self._stream.codec_context.decode
-        self._view.shorten_holes = demuxer in (*_BARE, "flac", "ogg")
-        if demuxer in _BARE:
-            sort = adts_frames_and_junk if demuxer == "aac" else frames_and_junk
-            pieces = sort(self._packets(), decode, self._view)
+        self._view.shorten_holes = demuxer in (*_RAW_STREAMS, "flac", "ogg")
+        if demuxer in _RAW_STREAMS:
+            split = adts_frames_and_junk if demuxer == "aac" else frames_and_junk
+            pieces = split(self._packets(), decode, self._view)
             counted = cache(partial(mp3.lost_frame_bytes, self._source, self._audio_start))
             timeline = count_bytes(pieces, self._part.missing_bytes, counted)
         else:
             jitter = _JITTER_SECONDS.get(demuxer, 0.1)
             timeline = self._clock.follow(self._packets(), decode, self._tick, jitter)
-        for block in _gather(timeline, live=self._live):
+        for block in _join_frames(timeline, live=self._live):
             self._view.check()
             yield block
         self._view.check()
         if self._view.stopped:
             self.resume_at = self._view.offset
-        elif self._gave_up or (demuxer == "ogg" and ogg.ends_badly(self._view.last_bytes())):
+        elif self._gave_up or (demuxer == "ogg" and ogg.is_truncated(self._view.last_bytes())):
             yield 0.0
 
     def _packets(self) -> Iterator[av.Packet[Any]]:
@@ -212,7 +212,7 @@ class FFmpegDecoder:
         self._gave_up = True
 
 
-def _after(blocks: Iterator[Pcm | float], samples: int) -> Iterator[Pcm | float]:
+def _skip_samples(blocks: Iterator[Pcm | float], samples: int) -> Iterator[Pcm | float]:
     for block in blocks:
         if samples <= 0:
             yield block
@@ -222,7 +222,7 @@ def _after(blocks: Iterator[Pcm | float], samples: int) -> Iterator[Pcm | float]
             samples -= len(block.channels[0])
 
 
-def _gather(timeline: Timeline, *, live: bool) -> Iterator[Pcm | float]:
+def _join_frames(timeline: Timeline, *, live: bool) -> Iterator[Pcm | float]:
     """Join frames inside FFmpeg: an array for each would cost half as much again as decoding."""
     fifo, size = av.AudioFifo(), 0
     for item in timeline:

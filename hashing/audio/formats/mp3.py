@@ -12,7 +12,7 @@ from earmark.hashing.audio.source import Source, read_at
 _XING = re.compile(rb"(?s)(?:Xing|Info)\0\0\0(.)(....)(....)")
 _SYNC = re.compile(rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]")
 _MONO_MODE = 3
-_FRAMES_TO_BELIEVE = 3
+_FRAMES_TO_CONFIRM = 3
 _MOST_RUNS = 50_000
 _LARGEST_COUNTED_BYTES = 1 << 27
 
@@ -23,7 +23,7 @@ class Run(NamedTuple):
     rate: int
 
 
-def like_frames(data: bytes, offset: int) -> Run:
+def uniform_frames(data: bytes, offset: int) -> Run:
     """The frames from `offset` on, until they stop or change their rate or channel count."""
     sizes: dict[bytes, int] = {}
     kind, count = None, 0
@@ -74,8 +74,8 @@ def lost_frame_bytes(source: Source, start: int) -> float | None:
     for _ in range(_MOST_RUNS):
         if (sync := _SYNC.search(data, offset)) is None:
             return lost_bytes / lost_frames if min(lost_frames, lost_bytes) > 0 else None
-        run, offset = like_frames(data, sync.start()), sync.end()
-        if run.frames >= _FRAMES_TO_BELIEVE or sync.start() == 0:
+        run, offset = uniform_frames(data, sync.start()), sync.end()
+        if run.frames >= _FRAMES_TO_CONFIRM or sync.start() == 0:
             lost_frames -= run.frames
             lost_bytes -= run.end - sync.start()
             offset = max(offset, run.end)

@@ -88,7 +88,7 @@ def last_granule(data: bytes) -> int | None:
     return last.granule if data.find(FIRST_PAGE, 1) < 0 else None
 
 
-def ends_badly(tail: bytes) -> bool:
+def is_truncated(tail: bytes) -> bool:
     """Whether a stream stops in the middle of a page, or in a hole."""
     at = tail.rfind(_PAGE)
     if at < 0:

@@ -24,7 +24,7 @@ _PADDING_BYTES = 1 << 15
 """Some taggers leave zeros between a tag and the audio."""
 _LARGEST_TAG_COPY = 1 << 20
 _MOST_FALSE_SYNCS = 5000
-_FRAMES_TO_BELIEVE = 5
+_FRAMES_TO_CONFIRM = 5
 
 _SIGNATURES = {
     "wav": rb"(?:RIFF|RIFX|RF64|BW64)....WAVE",
@@ -142,7 +142,7 @@ def _join_at(source: Source, offset: int, sync: bytes) -> Part | None:
             prefix, start, seconds = opus
             return Part("ogg", start, prefix, headless=True, start_seconds=seconds)
         return None
-    if demuxer := frame_run(source, offset, _FRAMES_TO_BELIEVE):
+    if demuxer := frame_run(source, offset, _FRAMES_TO_CONFIRM):
         return Part(demuxer, offset, headless=True)
     if flac_header := flac_header_for(source, offset):
         return Part("flac", offset, flac_header, headless=True)

@@ -33,7 +33,7 @@ class _Patched:
         return self._source.read_some(offset, min(size, at - offset))
 
 
-def mended(source: Source, start: int) -> Source:
+def with_holes_marked(source: Source, start: int) -> Source:
     """The source with each damaged stretch between fragments marked as free space."""
     headers: dict[int, bytes] = {}
     offset, unfinished, has_fragments = start, None, False

@@ -69,7 +69,7 @@ def count_bytes(
     be as large as those so far, unless `lost_frame_bytes` knows better.
     """
     settings: tuple[int, int] | None = None
-    on_trial: list[tuple[AudioFrame, int]] = []
+    unconfirmed: list[tuple[AudioFrame, int]] = []
     needed = _FRAMES_TO_MEASURE if lost else _FRAMES_TO_SWITCH
     good_bytes = good_frames = 0
     for frame, size in pieces:
@@ -77,9 +77,9 @@ def count_bytes(
             lost += size
             continue
         if (seen := _settings(frame)) == settings:
-            if on_trial:
-                lost += sum(size for _, size in on_trial)
-                on_trial.clear()
+            if unconfirmed:
+                lost += sum(size for _, size in unconfirmed)
+                unconfirmed.clear()
             good_bytes += size
             good_frames += 1
             if lost:
@@ -88,28 +88,28 @@ def count_bytes(
                 lost = 0
             yield frame
             continue
-        if on_trial and seen != _settings(on_trial[0][0]):
-            if len(on_trial) >= _FRAMES_TO_SWITCH:
-                yield from _accept(on_trial, lost)
+        if unconfirmed and seen != _settings(unconfirmed[0][0]):
+            if len(unconfirmed) >= _FRAMES_TO_SWITCH:
+                yield from _accept(unconfirmed, lost)
                 lost, settings, needed = 0, None, _FRAMES_TO_SWITCH
-                on_trial.clear()
+                unconfirmed.clear()
             elif (
-                len(on_trial) == 1
+                len(unconfirmed) == 1
                 and settings
-                and _settings(on_trial[0][0]) == (settings[0], seen[1])
+                and _settings(unconfirmed[0][0]) == (settings[0], seen[1])
             ):
-                on_trial[0][0].sample_rate = seen[0]  # FFmpeg's MP3 decoder notices a frame late
+                unconfirmed[0][0].sample_rate = seen[0]  # FFmpeg's MP3 decoder notices a frame late
             else:
-                lost += sum(size for _, size in on_trial)
-                on_trial.clear()
-        on_trial.append((frame, size))
-        if len(on_trial) >= needed:
-            yield from _accept(on_trial, lost)
-            good_bytes, good_frames = sum(size for _, size in on_trial), len(on_trial)
+                lost += sum(size for _, size in unconfirmed)
+                unconfirmed.clear()
+        unconfirmed.append((frame, size))
+        if len(unconfirmed) >= needed:
+            yield from _accept(unconfirmed, lost)
+            good_bytes, good_frames = sum(size for _, size in unconfirmed), len(unconfirmed)
             lost, settings, needed = 0, seen, _FRAMES_TO_SWITCH
-            on_trial.clear()
-    if settings is None and on_trial:
-        yield from _accept(on_trial, lost)
+            unconfirmed.clear()
+    if settings is None and unconfirmed:
+        yield from _accept(unconfirmed, lost)
     elif lost >= HOLE_BYTES:
         yield 0.0
 

@@ -49,12 +49,12 @@ def active_frames(
     audible = power.max(axis=1, initial=0) > _SILENT_POWER
     frames = smoothed_frames(contrast, frame_ticks)
     lasting = mean_over_ticks(frames, _LASTING_FRAMES)
-    lively = _lively(changes(frames), noise_spread, lasting, mean_over_bands(lasting, _PEAK_BANDS))
-    votes = np.stack([lively & audible, audible & ~_pure(power, _SWEEP_RESIDUE, 0)], axis=1)
-    lively_share, impure_share = mean_over_ticks(votes.astype(np.float32), _VOTING_FRAMES).T
-    beeping = _pure(mean_over_ticks(power, _VOTING_FRAMES), _BEEP_RESIDUE, _BEEP_LOWEST_BAND)
+    varies = _varies(changes(frames), noise_spread, lasting, mean_over_bands(lasting, _PEAK_BANDS))
+    votes = np.stack([varies & audible, audible & ~_pure_tone(power, _SWEEP_RESIDUE, 0)], axis=1)
+    varying_share, impure_share = mean_over_ticks(votes.astype(np.float32), _VOTING_FRAMES).T
+    beeping = _pure_tone(mean_over_ticks(power, _VOTING_FRAMES), _BEEP_RESIDUE, _BEEP_LOWEST_BAND)
     # The start of a hum is lively too, but for less than half of the votes.
-    return np.asarray(audible & (lively_share > 0.5) & (impure_share > 0.1) & ~beeping)
+    return np.asarray(audible & (varying_share > 0.5) & (impure_share > 0.1) & ~beeping)
 
 
 def without_overhang(active: NDArray[np.bool_], audible: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -69,7 +69,7 @@ def without_overhang(active: NDArray[np.bool_], audible: NDArray[np.bool_]) -> N
 
 
 @njit(cache=True, nogil=True)
-def _lively(
+def _varies(
     change: Floats, noise_spread: Floats, lasting: Floats, around: Floats
 ) -> NDArray[np.bool_]:
     """Frames where a band changes more than noise does, or a lasting peak is not steady."""
@@ -89,7 +89,7 @@ def _lively(
 
 
 @njit(cache=True, nogil=True)
-def _pure(power: Floats, residue: float, lowest_band: int) -> NDArray[np.bool_]:
+def _pure_tone(power: Floats, residue: float, lowest_band: int) -> NDArray[np.bool_]:
     """Frames with all but `residue` of their power in one peak."""
     out = np.zeros(len(power), np.bool_)
     for frame in range(len(power)):

@@ -30,14 +30,14 @@ def hearing_thresholds(
     magnitudes: Floats, sample_rate: int, masking_db: float, full_scale_db: float
 ) -> Floats:
     """The greater of the threshold in quiet and the masking by nearby half-Bark bands."""
-    quiet, firsts, widths, spreading = _ear(magnitudes.shape[1], sample_rate, full_scale_db)
+    quiet, firsts, widths, spreading = _ear_model(magnitudes.shape[1], sample_rate, full_scale_db)
     density = np.add.reduceat(np.square(magnitudes), firsts, axis=1) @ spreading
     masking = np.sqrt(density * np.float32(10 ** (-masking_db / 10)))
     return np.asarray(np.maximum(np.repeat(masking, widths, axis=1), quiet))
 
 
 @cache
-def _ear(
+def _ear_model(
     bands: int, rate: int, full_scale_db: float
 ) -> tuple[Floats, NDArray[np.intp], NDArray[np.intp], Floats]:
     khz = (np.arange(bands) + 0.5) * rate / (2000 * bands)

@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from earmark.hashing.schemes.dsp.framing import hann, without_offset
 from earmark.hashing.schemes.papers.base import SILENT_POWER, packed
 from earmark.hashing.schemes.papers.bit_stream import BitStreamScheme
-from earmark.hashing.schemes.papers.index_words import sketch_entries
+from earmark.hashing.schemes.papers.index_words import sketch_words
 from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries
 
 _C = np.sqrt(7)
@@ -63,10 +63,10 @@ class Bmw(BitStreamScheme):
         return Fingerprint(packed(bits), power > SILENT_POWER)
 
     def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
-        return sketch_entries(self, fingerprint, points=16, pool=8, stride=4)
+        return sketch_words(self, fingerprint, points=16, pool=8, stride=4)
 
     def probes(self, fingerprint: Fingerprint) -> IndexEntries:
-        return sketch_entries(self, fingerprint, points=16, pool=8, stride=1)
+        return sketch_words(self, fingerprint, points=16, pool=8, stride=1)
 
 
 def multiwavelet_transform(columns: Floats, levels: int) -> list[Floats]:

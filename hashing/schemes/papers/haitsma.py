@@ -10,7 +10,7 @@ import numpy as np
 from earmark.hashing.schemes.dsp.framing import Framing, hann, power_spectra
 from earmark.hashing.schemes.papers.base import SILENT_POWER, packed
 from earmark.hashing.schemes.papers.bit_stream import BITS, BitStreamScheme
-from earmark.hashing.schemes.papers.index_words import word_entries
+from earmark.hashing.schemes.papers.index_words import hash_words
 from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries
 
 
@@ -46,7 +46,7 @@ class Haitsma(BitStreamScheme):
         return Fingerprint(packed(across_bands[1:] > across_bands[:-1]), active)
 
     def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
-        return word_entries(fingerprint, 1)
+        return hash_words(fingerprint, 1)
 
     def probes(self, fingerprint: Fingerprint) -> IndexEntries:
-        return word_entries(fingerprint, 1)
+        return hash_words(fingerprint, 1)

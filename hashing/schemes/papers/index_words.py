@@ -24,7 +24,7 @@ def window_starts(active: NDArray[np.bool_], frames: int, stride: int) -> NDArra
     return np.asarray(starts[2 * (counts[starts + frames] - counts[starts]) >= frames])
 
 
-def vector_entries(
+def window_vectors(
     fingerprint: Fingerprint, order: NDArray[np.intp], pool: int, stride: int, *, by_column: bool
 ) -> IndexEntries:
     """Annoy items: windows visited in `order`, averaged over `pool` frames and standardised.
@@ -40,7 +40,7 @@ def vector_entries(
     return IndexEntries(starts[varies], vectors[varies])
 
 
-def sketch_entries(
+def sketch_words(
     scheme: PaperScheme, fingerprint: Fingerprint, points: int, pool: int, stride: int
 ) -> IndexEntries:
     """LSH words: signs of random projections of how the levels move inside a window.
@@ -69,7 +69,7 @@ def _directions(points: int, features: int) -> Floats:
     return np.sign(2 * ranks - points + 1).reshape(points * features, -1).astype(np.float32)
 
 
-def word_entries(fingerprint: Fingerprint, stride: int) -> IndexEntries:
+def hash_words(fingerprint: Fingerprint, stride: int) -> IndexEntries:
     """LSH words: the 32-bit words of the hash itself."""
     starts = window_starts(fingerprint.active, 1, stride)
     return IndexEntries(starts, fingerprint.values[starts].view("<u4"))

@@ -27,7 +27,7 @@ from earmark.hashing.schemes.dsp.framing import (
 from earmark.hashing.schemes.dsp.mclt_coding import quantise, reed_muller_decode
 from earmark.hashing.schemes.dsp.mclt_spectrum import hearing_thresholds, mclt
 from earmark.hashing.schemes.papers.base import SILENT_POWER, FrameStream, PaperScheme, packed
-from earmark.hashing.schemes.papers.index_words import word_entries
+from earmark.hashing.schemes.papers.index_words import hash_words
 from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries, Kind
 
 Doubles: TypeAlias = NDArray[np.float64]
@@ -134,7 +134,7 @@ class Mclt(PaperScheme):
         statistics = self.statistics(blocks, np.maximum(counts, 1))
         if not self.equalise:
             statistics = statistics.reshape(len(blocks), 1, -1)
-        draws, order = self._coins
+        draws, order = self._keyed_draws
         levels = quantise(statistics, draws.reshape(statistics.shape[1:]), self.randomness)
         bits = reed_muller_decode(levels.reshape(len(blocks), -1)[:, order], self.gamma)
         return Fingerprint(packed(bits), counts >= _FEWEST_BLOCKS)
@@ -143,10 +143,10 @@ class Mclt(PaperScheme):
         return bit_error_rate(first, second)
 
     def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
-        return word_entries(fingerprint, 2)
+        return hash_words(fingerprint, 2)
 
     def probes(self, fingerprint: Fingerprint) -> IndexEntries:
-        return word_entries(fingerprint, 1)
+        return hash_words(fingerprint, 1)
 
     def recording_seconds(self, frames: int) -> float:
         return (frames - 1) * self.frame_seconds + self.analysis.span / self.sample_rate
@@ -174,7 +174,7 @@ class Mclt(PaperScheme):
         )
 
     @cached_property
-    def _coins(self) -> tuple[Doubles, NDArray[np.intp]]:
+    def _keyed_draws(self) -> tuple[Doubles, NDArray[np.intp]]:
         """The quantiser's draws, and the order in which statistics form segments."""
         count = _KINDS * _PLACES
         return (

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from earmark.hashing.schemes.dsp.framing import Framing, hamming, power_spectra, running_sums
 from earmark.hashing.schemes.papers.base import SILENT_POWER, PaperScheme
-from earmark.hashing.schemes.papers.index_words import sketch_entries
+from earmark.hashing.schemes.papers.index_words import sketch_words
 from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries, Kind
 
 LEVELS = 16
@@ -96,7 +96,7 @@ class Quantile(PaperScheme):
         return np.asarray((values[..., 2::4] & 15) * np.float32(2) - np.float32(LEVELS - 1))
 
     def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
-        return sketch_entries(self, fingerprint, points=24, pool=1, stride=1)
+        return sketch_words(self, fingerprint, points=24, pool=1, stride=1)
 
     def probes(self, fingerprint: Fingerprint) -> IndexEntries:
         return self.index_entries(fingerprint)

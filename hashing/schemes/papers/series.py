@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from earmark.hashing.keys import PUBLIC_KEY, Key
 from earmark.hashing.schemes.dsp.distances import correlation, l2_distance
 from earmark.hashing.schemes.papers.base import PaperScheme
-from earmark.hashing.schemes.papers.index_words import vector_entries
+from earmark.hashing.schemes.papers.index_words import window_vectors
 from earmark.schemas.fingerprint import Fingerprint, IndexEntries, Kind
 
 _RUN_SECONDS = 1.5
@@ -68,13 +68,13 @@ class SeriesScheme(PaperScheme):
 
     def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
         size = self._run_frames
-        return vector_entries(fingerprint, np.arange(size), self._pool, size, by_column=True)
+        return window_vectors(fingerprint, np.arange(size), self._pool, size, by_column=True)
 
     def probes(self, fingerprint: Fingerprint) -> IndexEntries:
         size = self._run_frames
         visits = np.argsort(self.stored_positions(np.arange(size), size))
         stride = max(round(0.03 / self.frame_seconds), 1)
-        return vector_entries(fingerprint, visits, self._pool, stride, by_column=True)
+        return window_vectors(fingerprint, visits, self._pool, stride, by_column=True)
 
     def entry_frames(self, stored: NDArray[np.intp], length: int) -> NDArray[np.intp]:
         if not self.shuffles:

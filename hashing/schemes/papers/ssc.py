@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from earmark.hashing.schemes.dsp.distances import standardised_block
 from earmark.hashing.schemes.dsp.framing import Framing, hamming, power_spectra
 from earmark.hashing.schemes.papers.base import SILENT_POWER, PaperScheme
-from earmark.hashing.schemes.papers.index_words import vector_entries
+from earmark.hashing.schemes.papers.index_words import window_vectors
 from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries, Kind
 
 _BLOCK_FRAMES = 53
@@ -79,10 +79,10 @@ class Ssc(PaperScheme):
         return np.asarray(np.square(difference).mean((-2, -1), np.float64))
 
     def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
-        return vector_entries(fingerprint, np.arange(6), pool=2, stride=4, by_column=False)
+        return window_vectors(fingerprint, np.arange(6), pool=2, stride=4, by_column=False)
 
     def probes(self, fingerprint: Fingerprint) -> IndexEntries:
-        return vector_entries(fingerprint, np.arange(6), pool=2, stride=1, by_column=False)
+        return window_vectors(fingerprint, np.arange(6), pool=2, stride=1, by_column=False)
 
 
 def model_spread(values: int = 848, a: float = 0.59, b: float = 0.44, mu4: float = 3.0) -> float:

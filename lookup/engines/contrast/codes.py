@@ -18,11 +18,11 @@ from earmark.schemas.fingerprint import Floats
 Words: TypeAlias = NDArray[np.uint64]
 
 BITS = 128
-SIGNS, TWOS, FOURS, TOTAL, CLARITY = 0, 2, 4, 6, 7
+SIGNS, TWOS, FOURS, TOTAL, RMS = 0, 2, 4, 6, 7
 """Columns of `Codes.planes`: two words for each of three planes, the sum of the weights, and the
-frame's RMS in units of `CLARITY_STEP`."""
-CLARITY_STEP = 1 / 1024
-USUAL_CLARITY = 0.8
+frame's RMS in units of `RMS_STEP`."""
+RMS_STEP = 1 / 1024
+MUSIC_RMS = 0.8
 """The RMS of clean music's frames. That of noise is 0.5."""
 _STEPS_A_SIGMA = 64
 _WEIGHT_A_SIGMA = 4
@@ -42,7 +42,7 @@ def encode(projected: Floats, sigma: float = 0.0) -> Codes:
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _encode(projected: Floats, sigma: float) -> tuple[Words, NDArray[np.uint8]]:
-    planes = np.zeros((len(projected), CLARITY + 1), np.uint64)
+    planes = np.zeros((len(projected), RMS + 1), np.uint64)
     strengths = np.zeros((len(projected), BITS), np.uint8)
     signs = np.zeros(BITS, np.uint8)
     sign_bytes, strength_bytes = signs.view(np.uint64), strengths.view(np.uint64)
@@ -53,7 +53,7 @@ def _encode(projected: Floats, sigma: float) -> tuple[Words, NDArray[np.uint8]]:
         if energy < 1e-6:
             continue
         rms = np.sqrt(energy / BITS)
-        planes[row, CLARITY] = rms / CLARITY_STEP
+        planes[row, RMS] = rms / RMS_STEP
         scale = np.float32(_STEPS_A_SIGMA / (sigma or rms))
         for bit in range(BITS):
             signs[bit] = values[bit] > 0

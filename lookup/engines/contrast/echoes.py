@@ -27,7 +27,8 @@ def strongest(stretches: Iterable[Stretch]) -> list[Stretch]:
 def is_echo(parts: Sequence[Stretch], others: Iterable[Stretch]) -> bool:
     """Whether a far closer track accounts for the play. One that is mixed in with it does not."""
     part = max(parts, key=lambda part: len(part.steps))
-    return any(_accounts_for(other, part) for other in others if other.trace.key != part.trace.key)
+    rivals = (other for other in others if other.trace.track_key != part.trace.track_key)
+    return any(_accounts_for(rival, part) for rival in rivals)
 
 
 def _accounts_for(strong: Stretch, weak: Stretch) -> bool:

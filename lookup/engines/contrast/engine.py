@@ -132,17 +132,17 @@ class _Plays:
         by_track = defaultdict(list)
         wholes = [trace.stretch for trace in self._tracker.traces]
         for whole in wholes:
-            done = self._settled_until.get(whole.trace.key, -np.inf)
+            done = self._settled_until.get(whole.trace.track_key, -np.inf)
             start = int(np.searchsorted(whole.steps["tick"], done, side="right"))
             if start < len(whole.steps):
-                by_track[whole.trace.key].append(whole.part(start, len(whole.steps)))
+                by_track[whole.trace.track_key].append(whole.part(start, len(whole.steps)))
         sources = strongest(wholes)
         wanted: set[Trace] = set()
-        for key, stretches in by_track.items():
+        for track_key, stretches in by_track.items():
             for parts in plays_of(stretches, self._scheme.frame_ticks):
                 end = float(parts[-1].steps["tick"][-1])
                 if end < horizon:
-                    self._settled_until[key] = end
+                    self._settled_until[track_key] = end
                     if not is_echo(parts, sources):
                         self._settled.append(self._describe(parts))
                 else:
@@ -152,11 +152,11 @@ class _Plays:
             for trace in self._tracker.traces
             if trace in wanted or trace.stretch.steps["tick"][-1] >= horizon
         ]
-        followed = {trace.key for trace in self._tracker.traces}
+        followed = {trace.track_key for trace in self._tracker.traces}
         self._settled_until = {
-            key: end
-            for key, end in self._settled_until.items()
-            if key in followed or end >= self._query.first
+            track_key: end
+            for track_key, end in self._settled_until.items()
+            if track_key in followed or end >= self._query.first
         }
 
     def _describe(self, parts: list[Stretch]) -> _Settled:
@@ -178,7 +178,7 @@ class _Plays:
         )
         before, after = (gap if gap < _EDGE_SECONDS else 0.0 for gap in (before, after))
         play = Play(
-            track_key=main.key,
+            track_key=main.track_key,
             query_start=query_start - before,
             query_end=query_end + after,
             track_start=track_start - before * tempo,

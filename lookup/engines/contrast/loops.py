@@ -27,7 +27,7 @@ def bridge(query: Query, newest: Trace, others: Sequence[Trace]) -> Line | None:
     chain = [
         trace
         for trace in (newest, *others)
-        if trace.key == newest.key
+        if trace.track_key == newest.track_key
         and _span(trace)[0] <= end + _SLACK_TICKS
         and _span(trace)[1] >= start - _SLACK_TICKS
     ]

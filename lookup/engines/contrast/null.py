@@ -22,7 +22,7 @@ PLAIN_TAIL = Tail(2.0, 0.9)
 WARPED_TAIL = Tail(-1.1, 1.0)
 _WARPED_SHARE = 0.01
 """Of the allowed rate. Warped copies score far above their threshold, and noisy ones do not."""
-_BREVITY = 32
+_SHORT_QUERY_PENALTY = 32
 LEAST_HOURS = 100
 """A smaller catalog earns no lower threshold: it may all be by the query's own composer."""
 
@@ -30,7 +30,7 @@ LEAST_HOURS = 100
 def exposure(query_seconds: float) -> float:
     """The seconds that a query counts as. A very short one has no room to contradict a match."""
     seconds = max(query_seconds, 1)
-    return seconds + _BREVITY / seconds
+    return seconds + _SHORT_QUERY_PENALTY / seconds
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 from earmark.catalog.format.lsh import LshTables
 from earmark.catalog.format.shard import Shard
 from earmark.lookup.engines.contrast.codes import (
-    CLARITY,
-    CLARITY_STEP,
     FOURS,
+    RMS,
+    RMS_STEP,
     SIGNS,
     TOTAL,
     TWOS,
@@ -47,13 +47,13 @@ SEED = np.dtype(
 """`frame`, counted within the track, lies at `row`; the run around it has the other fields."""
 
 _MAX_SEEDS = 4096
-_CROWDED = 96
+_MAX_POSTINGS = 96
 _NEIGHBOUR_FLOOR = 0.14
 _RUN_COST = 0.12
 _RUN_DROP = 1.0
 _SCORED_STEPS = 12
-_MEMORY = 1024
-_AHEAD = 24
+_RECENT_ALIGNMENTS = 1024
+_PREFETCH = 24
 
 
 class Sweep(NamedTuple):
@@ -130,10 +130,10 @@ def _scan(
     seeds: NDArray[Any],
 ) -> int:
     buckets = np.empty((len(directory), len(parents)), np.int64)
-    found = np.empty(buckets.size * _CROWDED + 1, np.uint32)
+    found = np.empty(buckets.size * _MAX_POSTINGS + 1, np.uint32)
     scratch = np.empty((2, 2 * _SCORED_STEPS + 1, 2), np.uint64)
     # The alignments followed lately, and the last row of each one's run.
-    followed = np.full((_MEMORY, 2), -(1 << 62), np.int64)
+    followed = np.full((_RECENT_ALIGNMENTS, 2), -(1 << 62), np.int64)
     count, floor = 0, sweep.score_floor
     for row in rows:
         if planes[row, TOTAL] == 0:
@@ -142,10 +142,10 @@ def _scan(
         passed = _read_buckets(
             planes, row, buckets, directory, postings, layout, sweep.tag_tolerance, found
         )
-        for i in range(min(_AHEAD, passed)):
+        for i in range(min(_PREFETCH, passed)):
             prefetch(frames, 2 * np.int64(found[i]))
         for i in range(passed):
-            prefetch(frames, 2 * np.int64(found[min(i + _AHEAD, passed - 1)]))
+            prefetch(frames, 2 * np.int64(found[min(i + _PREFETCH, passed - 1)]))
             frame = int(np.int64(found[i]))
             if similarity(planes, row, frames, frame) < sweep.frame_floor:
                 continue
@@ -153,7 +153,7 @@ def _scan(
             if not pace:
                 continue
             alignment = round(4 * (frame - row * pace))
-            memory = followed[alignment % _MEMORY]
+            memory = followed[alignment % _RECENT_ALIGNMENTS]
             if memory[0] == alignment and row <= memory[1]:
                 continue
             track = np.searchsorted(track_starts, frame, side="right") - 1
@@ -181,16 +181,16 @@ def _choose_buckets(
     directory: NDArray[np.uint32],
     buckets: NDArray[np.int64],
 ) -> None:
-    keys, flips = np.empty(32, np.int32), np.empty(32, np.int64)
+    priorities, flips = np.empty(32, np.int32), np.empty(32, np.int64)
     for table in range(len(buckets)):
         strength = strengths[row, 32 * table + 32 - bucket_bits :]
-        keys[:] = 1 << 30
+        priorities[:] = 1 << 30
         for bit in range(bucket_bits):
-            keys[bit] = np.int32(strength[bit]) * 32 + bit
+            priorities[bit] = np.int32(strength[bit]) * 32 + bit
         for bit in range(bucket_bits):
-            key, weaker = keys[bit], np.int32(0)
+            priority, weaker = priorities[bit], np.int32(0)
             for other in range(32):
-                weaker = np.int32(weaker + np.int32(keys[other] < key))
+                weaker = np.int32(weaker + np.int32(priorities[other] < priority))
             flips[weaker] = 1 << bit
         chosen = buckets[table]
         chosen[0] = _word(planes, row, SIGNS, table) >> (32 - bucket_bits)
@@ -228,10 +228,10 @@ def _read_buckets(
         tolerance, listed = int(tag_tolerance * popcount(weights)), postings[table]
         for bucket in buckets[table]:
             start, end = np.int64(directory[table, bucket]), np.int64(directory[table, bucket + 1])
-            if end - start > _CROWDED:
+            if end - start > _MAX_POSTINGS:
                 own = np.searchsorted(listed[start:end], np.uint32(tag << frame_bits))
-                start = min(start + own, end - _CROWDED)
-                end = start + _CROWDED
+                start = min(start + own, end - _MAX_POSTINGS)
+                end = start + _MAX_POSTINGS
             for place in range(np.uint64(start), np.uint64(end)):
                 posting = np.int64(listed[place])
                 wrong = (posting >> frame_bits ^ tag) * 0x01010101010101
@@ -281,17 +281,17 @@ def _follow(planes: Words, frames: Words, sweep: Sweep, seed: Any, scratch: Word
     seed["last_row"] = row + after * sweep.rows_a_step
     seed["total"], seed["similarity"] = total, total / (after - before + 1) + _RUN_COST
     first = max(before, min(-_SCORED_STEPS, after - 2 * _SCORED_STEPS))
-    count, scored, clarity = min(after - first, 2 * _SCORED_STEPS) + 1, 0.0, 0.0
+    count, scored, frame_rms = min(after - first, 2 * _SCORED_STEPS) + 1, 0.0, 0.0
     for i in range(count):
         at, other = (
             row + (first + i) * sweep.rows_a_step,
             frame + round((first + i) * frames_a_step),
         )
         scored += sharpened(similarity(planes, at, frames, other))
-        clarity += planes[at, CLARITY] * CLARITY_STEP / count
+        frame_rms += planes[at, RMS] * RMS_STEP / count
         for word in range(2):
             scratch[0, i, word], scratch[1, i, word] = planes[at, SIGNS + word], frames[other, word]
-    seed["score"] = combined(scored, count, repetition(scratch[0], scratch[1], count), clarity)
+    seed["score"] = combined(scored, count, repetition(scratch[0], scratch[1], count), frame_rms)
 
 
 @njit(cache=True, nogil=True)

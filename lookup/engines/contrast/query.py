@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.hashing.schemes.contrast.context import WithContext
-from earmark.lookup.engines.contrast.codes import BITS, USUAL_CLARITY, Codes, encode
+from earmark.lookup.engines.contrast.codes import BITS, MUSIC_RMS, Codes, encode
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
 
@@ -87,7 +87,7 @@ class AudioQuery:
         return tuple(round(tap / warp.tempo) for tap in self._scheme.patch_ticks)
 
     def _project(self, ticks: NDArray[np.int64], warp: Warp) -> Codes:
-        columns, weights = _reading(self._scheme, len(self._banks) > 1, warp.cents)
+        columns, weights = _band_mix(self._scheme, len(self._banks) > 1, warp.cents)
         taps = np.array(self._taps(warp))
         patches = _patches(self._features, ticks - self.first, taps, columns, weights)
         return encode(patches @ self._scheme.basis)
@@ -107,7 +107,7 @@ class StoredQuery:
         share = (phases / self._frame_ticks).astype(np.float32)[:, None]
         mixed = self._signs(frames) * (1 - share) + self._signs(frames + 1) * share
         # Scaled so that a sign weighs what a value of audio does on average.
-        return encode(mixed * np.float32(USUAL_CLARITY), 1.01 * USUAL_CLARITY)
+        return encode(mixed * np.float32(MUSIC_RMS), 1.01 * MUSIC_RMS)
 
     def _signs(self, frames: NDArray[np.int64]) -> Floats:
         values = self._fingerprint.values.take(frames, axis=0, mode="clip")
@@ -128,7 +128,7 @@ def _banks(scheme: Contrast, pitched: bool) -> tuple[Floats, ...]:
 
 
 @lru_cache(maxsize=256)
-def _reading(scheme: Contrast, pitched: bool, cents: float) -> tuple[NDArray[np.uint32], Floats]:
+def _band_mix(scheme: Contrast, pitched: bool, cents: float) -> tuple[NDArray[np.uint32], Floats]:
     """For each band of the catalog, the two neighbouring columns to mix and their weights."""
     column_hz = np.stack(_banks(scheme, pitched), axis=1).ravel()
     wanted = scheme.band_hz * np.float32(2 ** (cents / 1200))

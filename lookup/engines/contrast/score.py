@@ -12,17 +12,17 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from earmark.lookup.engines.contrast.codes import BITS, USUAL_CLARITY, Words
+from earmark.lookup.engines.contrast.codes import BITS, MUSIC_RMS, Words
 from earmark.lookup.engines.contrast.intrinsics import popcount
 
 _CORRELATION_OF_SIGNS = np.sin(np.pi / 2 * (1 - np.arange(BITS + 1) / (BITS / 2)))
 _SHARPNESS = 3.0
-_NOISE_CLARITY = 0.5
-_STEADY_CLARITY = 0.42
-_CLEAR_MUSIC = 1.1
+_NOISE_RMS = 0.5
+_STEADY_TONE_RMS = 0.42
+_SPARSE_MUSIC_RMS = 1.1
 _FEW_NOTES_FRAMES = 32
 _LOOSE, _EXACT = 0.56, 0.66
-_CLARITY_POWER = 0.7
+_RMS_POWER = 0.7
 _REPETITION_POWER = 0.25
 _MOST_REPEATS = 3.0
 
@@ -49,32 +49,34 @@ def sharpened(similarity: float) -> float:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def excuse(clarity: float) -> float:
+def noise_allowance(frame_rms: float) -> float:
     """Noise excuses a weak agreement; a clear query that is full of something else does not.
 
     A lone note is clearer than music and a steady tone duller than noise. Both agree by chance.
     """
-    clarity = max(clarity, _NOISE_CLARITY * max(_STEADY_CLARITY / max(clarity, 0.25), 1) ** 2)
-    return float((USUAL_CLARITY / clarity) ** _CLARITY_POWER)
+    frame_rms = max(frame_rms, _NOISE_RMS * max(_STEADY_TONE_RMS / max(frame_rms, 0.25), 1) ** 2)
+    return float((MUSIC_RMS / frame_rms) ** _RMS_POWER)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def combined(sharpened_total: float, count: int, repeats: float, clarity: float) -> float:
+def combined(sharpened_total: float, count: int, repeats: float, frame_rms: float) -> float:
     standard = sharpened_total / np.sqrt(count * repeats / BITS)
     # Sparse music agrees by chance more than other music only for a few notes, and never exactly.
     loose, exact = sharpened(_LOOSE), sharpened(_EXACT)
     looseness = min(max((exact - sharpened_total / count) / (exact - loose), 0), 1)
-    clarity = min(clarity, _CLEAR_MUSIC * max(_FEW_NOTES_FRAMES / count, 1))
-    if clarity > _CLEAR_MUSIC:
-        clarity = _CLEAR_MUSIC * (clarity / _CLEAR_MUSIC) ** looseness
-    return float(standard * excuse(clarity) / min(repeats, _MOST_REPEATS) ** _REPETITION_POWER)
+    frame_rms = min(frame_rms, _SPARSE_MUSIC_RMS * max(_FEW_NOTES_FRAMES / count, 1))
+    if frame_rms > _SPARSE_MUSIC_RMS:
+        frame_rms = _SPARSE_MUSIC_RMS * (frame_rms / _SPARSE_MUSIC_RMS) ** looseness
+    return float(
+        standard * noise_allowance(frame_rms) / min(repeats, _MOST_REPEATS) ** _REPETITION_POWER
+    )
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def run_score(steps: NDArray[Any], signs: Words, frames: Words) -> float:
-    total = clarity = 0.0
+    total = frame_rms = 0.0
     for i in range(len(steps)):
         total += sharpened(steps[i]["similarity"])
-        clarity += steps[i]["clarity"]
+        frame_rms += steps[i]["frame_rms"]
     count = len(steps)
-    return combined(total, count, repetition(signs, frames, count), clarity / count)
+    return combined(total, count, repetition(signs, frames, count), frame_rms / count)

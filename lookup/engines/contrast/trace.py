@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from earmark.catalog.format.shard import Shard
 from earmark.lookup.engines.contrast.codes import (
-    CLARITY,
-    CLARITY_STEP,
+    RMS,
+    RMS_STEP,
     SIGNS,
     TOTAL,
     Words,
@@ -26,9 +26,9 @@ STEP = np.dtype(
     [
         ("tick", "f8"),
         ("similarity", "f4"),
-        ("clarity", "f4"),
+        ("frame_rms", "f4"),
         ("active", "?"),
-        ("heard", "?"),
+        ("audible", "?"),
         ("signs", "u8", 2),
     ],
     align=True,
@@ -64,7 +64,7 @@ class Stretch:
 
         The first decides: over minutes, a mere likeness could add up to any score.
         """
-        counted = np.flatnonzero(_telling(self.steps))
+        counted = np.flatnonzero(_informative(self.steps))
         if len(counted) < _MIN_ACTIVE_FRAMES:
             return 0.0, 0.0
         steps, frames = self.steps[counted], self.trace.frames[counted + self.first_frame]
@@ -82,7 +82,7 @@ class Stretch:
 
 class Trace:
     def __init__(self, shard: Shard, track: int, line: Line, query: Query) -> None:
-        self.key = int(shard.track_keys[track])
+        self.track_key = int(shard.track_keys[track])
         self.line = line
         self._shard, self._track = shard, track
         self.frames = track_frames(shard, track)
@@ -93,8 +93,8 @@ class Trace:
         near = line.frames_within(
             query, max(line.frame - 8, 0), min(line.frame + 9, len(self.frames))
         )
-        level = self._lay(query, line, near, drifting=False)["similarity"].sum() / max(len(near), 1)
-        self._level = float(level)
+        similarity = self._compare(query, line, near, drifting=False)["similarity"]
+        self._level = float(similarity.sum() / max(len(near), 1))
         self._grow_backwards(query)
         self.grow(query)
 
@@ -105,7 +105,7 @@ class Trace:
     @property
     def contradictions(self) -> int:
         """The frames just outside the stretch, where query and track go on and disagree."""
-        return self._contradictions_before + int(_telling(self._steps[self._kept :]).sum())
+        return self._contradictions_before + int(_informative(self._steps[self._kept :]).sum())
 
     @property
     def warped(self) -> bool:
@@ -121,7 +121,7 @@ class Trace:
             if not frames or frames.start != start:
                 self.open = start < len(self.frames) and frames.start == start
                 return
-            steps = self._lay(query, self.line, frames, drifting=start != self.line.frame)
+            steps = self._compare(query, self.line, frames, drifting=start != self.line.frame)
             self.line = self.line._replace(frame=frames[-1], tick=float(steps["tick"][-1]))
             self._steps = np.concatenate([self._steps, steps])
             kept, self.open = _extent(self._steps, self._kept, self._level)
@@ -135,15 +135,15 @@ class Trace:
             if not frames or frames.stop != end:
                 break
             steps = np.concatenate(
-                [steps, self._lay(query, line, frames, drifting=len(steps) > 0)[::-1]]
+                [steps, self._compare(query, line, frames, drifting=len(steps) > 0)[::-1]]
             )
             line = line._replace(frame=frames[0], tick=float(steps["tick"][-1]))
             more, going = _extent(steps, kept, self._level)
             kept += more
-        self._contradictions_before = int(_telling(steps[kept:]).sum())
+        self._contradictions_before = int(_informative(steps[kept:]).sum())
         self._first, self._steps, self._kept = self._first - kept, steps[:kept][::-1].copy(), kept
 
-    def _lay(self, query: Query, line: Line, frames: range, *, drifting: bool) -> NDArray[Any]:
+    def _compare(self, query: Query, line: Line, frames: range, *, drifting: bool) -> NDArray[Any]:
         """Compare these frames with the query. A `drifting` line may slip by a tick."""
         steps = np.empty(len(frames), STEP)
         if not frames:
@@ -161,14 +161,14 @@ class Trace:
                 best = int(levels.argmax())
         planes = planes[best * len(frames) :][: len(frames)]
         steps["tick"], steps["similarity"] = ticks[best], agreement[best]
-        steps["heard"], steps["signs"] = planes[:, TOTAL] > 0, planes[:, SIGNS : SIGNS + 2]
-        steps["clarity"] = planes[:, CLARITY] * CLARITY_STEP
+        steps["audible"], steps["signs"] = planes[:, TOTAL] > 0, planes[:, SIGNS : SIGNS + 2]
+        steps["frame_rms"] = planes[:, RMS] * RMS_STEP
         steps["active"] = self._shard.fingerprint(self._track, frames.start, frames.stop).active
         return steps
 
 
-def _telling(steps: NDArray[Any]) -> NDArray[np.bool_]:
-    return np.asarray(steps["active"] & steps["heard"])
+def _informative(steps: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.asarray(steps["active"] & steps["audible"])
 
 
 def track_frames(shard: Shard, track: int) -> Words:
@@ -192,7 +192,7 @@ def _extent(steps: NDArray[Any], start: int, level: float) -> tuple[int, bool]:
             continue
         if step["active"]:
             gain += step["similarity"] - cost
-        elif step["heard"]:
+        elif step["audible"]:
             # The track is next to empty here, so whatever else is in the query shows through.
             gain += step["similarity"] - cost / 2
         gap += 1

@@ -15,7 +15,7 @@ from earmark.lookup.engines.contrast.null import NullModel
 from earmark.lookup.engines.contrast.plan import Plan
 from earmark.lookup.engines.contrast.probe import Sweep, find_seeds
 from earmark.lookup.engines.contrast.query import PLAIN, Query, Warp
-from earmark.lookup.engines.contrast.score import excuse
+from earmark.lookup.engines.contrast.score import noise_allowance
 from earmark.lookup.engines.contrast.trace import Trace, track_frames
 
 # Similarities above which a stretch has no room for a second track, or for a warped one.
@@ -27,7 +27,7 @@ _CAREFUL_PROBES = 12
 _FEW_SHARDS = 3
 _CONTEXT_TICKS = 96
 _STEP_TICKS = 8
-_MIN_OPEN_TICKS = 28
+_MIN_UNEXPLAINED_TICKS = 28
 _DENSE_ROWS = 320
 _WARP_ROWS = 48
 _DENSE_TOLERANCE = 0.26
@@ -89,31 +89,31 @@ class Tracker:
         everywhere = np.arange(self._start, self._end)
         self._search_exactly(PLAIN, everywhere[::3], _QUICK_PROBES)
         # Each later pass looks at a part of what the one before it did.
-        if len(left := self._open(_FULLY_EXPLAINED)):
+        if len(left := self._unexplained(_FULLY_EXPLAINED)):
             self._search_exactly(PLAIN, self._thinned(left), _CAREFUL_PROBES)
-            self._search_warps(left := self._open(_MOSTLY_EXPLAINED))
+            self._search_warps(left := self._unexplained(_MOSTLY_EXPLAINED))
         # Knowing the warp exactly finds the same audio's other copies and loops.
         for warp in self._warps_in_use():
             self._search_exactly(warp, everywhere[::3], _CAREFUL_PROBES)
         # A large catalog's threshold admits only closer matches, which fewer probes find.
         probes = self._plan.deep_probes // (2 if len(self._shards) > _FEW_SHARDS else 1)
         if len(left):
-            self._search_exactly(PLAIN, self._thinned(self._open(_ANY)), probes)
+            self._search_exactly(PLAIN, self._thinned(self._unexplained(_ANY)), probes)
 
-    def _open(self, level: float) -> NDArray[np.int64]:
+    def _unexplained(self, level: float) -> NDArray[np.int64]:
         """The block's ticks where no trace is this similar, if there are enough to hold a match."""
         ticks = np.arange(self._start, self._end)
         unexplained = np.ones(len(ticks), np.bool_)
         for steps in self._recent_steps():
             # Where noise accounts for the rest, there is no room for another track either.
-            excused = steps["similarity"] * max(excuse(float(steps["clarity"].mean())), 1)
-            sums = np.concatenate([[0], np.cumsum(excused)])
+            allowance = max(noise_allowance(float(steps["frame_rms"].mean())), 1)
+            sums = np.concatenate([[0], np.cumsum(steps["similarity"] * allowance)])
             places = np.arange(len(steps))
             low, high = np.maximum(places - 8, 0), np.minimum(places + 9, len(steps))
             near = (ticks > steps["tick"][0] - 8) & (ticks < steps["tick"][-1] + 8)
             smooth = (sums[high] - sums[low]) / (high - low)
             unexplained &= ~near | (np.interp(ticks, steps["tick"], smooth) < level)
-        enough = unexplained.sum() >= min(_MIN_OPEN_TICKS, len(ticks))
+        enough = unexplained.sum() >= min(_MIN_UNEXPLAINED_TICKS, len(ticks))
         return ticks[unexplained] if enough else ticks[:0]
 
     def _recent_steps(self) -> list[NDArray[Any]]:
@@ -208,10 +208,13 @@ class Tracker:
 
     def _known(self, candidate: Any) -> Trace | None:
         """A trace of the same track that explains the candidate's run as well."""
-        key = self._shards[int(candidate["shard"])].track_keys[int(candidate["track"])]
+        track_key = self._shards[int(candidate["shard"])].track_keys[int(candidate["track"])]
         for trace in self.traces:
             steps = trace.stretch.steps
-            if trace.key == key and _share(candidate, steps["tick"][0], steps["tick"][-1]) > 0.9:
+            if (
+                trace.track_key == track_key
+                and _share(candidate, steps["tick"][0], steps["tick"][-1]) > 0.9
+            ):
                 first, last = np.searchsorted(steps["tick"], (candidate["start"], candidate["end"]))
                 if (
                     steps["similarity"][max(first - 1, 0) : last + 1].mean()

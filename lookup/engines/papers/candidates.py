@@ -45,9 +45,9 @@ def find_hits(
     parts = [np.empty(0, HIT)]
     for number, shard in enumerate(shards if len(probes.frames) else ()):
         if isinstance(shard.index, LshTables):
-            probe, found, votes = _lsh_hits(shard.index, probes.keys)
+            probe, found, votes = _lsh_hits(shard.index, probes.words)
         else:
-            probe, found, votes = _annoy_hits(shard.index, probes.keys)
+            probe, found, votes = _annoy_hits(shard.index, probes.words)
         tracks = shard.track_of(found)
         found = found - shard.track_starts[tracks]
         if scheme.shuffles:

@@ -174,13 +174,13 @@ class PaperSearch:
         for play in self._open:
             if play.end < horizon:
                 self._ended.append(play)
-                key = play.shard, play.track
+                track = play.shard, play.track
                 # The next frames still hold most of this play's audio, and would match again.
                 until = play.end + self._frames(self._scheme.span_seconds) // 2
-                self._reported_until[key] = max(until, self._reported_until.get(key, 0))
+                self._reported_until[track] = max(until, self._reported_until.get(track, 0))
         self._open = [play for play in self._open if play.end >= horizon]
         self._reported_until = {
-            key: end for key, end in self._reported_until.items() if end > self._first
+            track: end for track, end in self._reported_until.items() if end > self._first
         }
 
     def _trials(self) -> float:

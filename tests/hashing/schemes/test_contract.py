@@ -52,7 +52,7 @@ def hashed(name, key=None):
 def pinned_now(name):
     """The identity, and an even sample of the values and of the index's keys."""
     scheme, fingerprint = load_scheme(name, KEY), hashed(name, KEY)
-    values, keys = fingerprint.values[fingerprint.active], scheme.index_entries(fingerprint).keys
+    values, keys = fingerprint.values[fingerprint.active], scheme.index_entries(fingerprint).words
     return {
         "identity": np.array(json.dumps(dataclasses.asdict(identity(scheme)), sort_keys=True)),
         "frames": np.array([len(fingerprint), len(values), len(keys)]),
@@ -97,10 +97,10 @@ def test_the_hash_and_its_index_entries_have_the_stated_form(name):
     assert fingerprint.values.shape == (len(fingerprint.active), scheme.width)
     assert SECONDS - 1.6 < len(fingerprint) * scheme.frame_seconds < SECONDS + 0.2
     entries = scheme.index_entries(fingerprint)
-    assert entries.keys.dtype == (np.uint32 if scheme.kind == "bits" else np.float32)
-    assert len(entries.keys) == len(entries.frames) > 0
+    assert entries.words.dtype == (np.uint32 if scheme.kind == "bits" else np.float32)
+    assert len(entries.words) == len(entries.frames) > 0
     assert (np.diff([-1, *entries.frames, len(fingerprint)]) > 0).all()
-    assert np.array_equal(entries.keys, load_scheme(name, KEY).index_entries(fingerprint).keys)
+    assert np.array_equal(entries.words, load_scheme(name, KEY).index_entries(fingerprint).words)
 
 
 @every_scheme
