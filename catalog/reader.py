@@ -1,4 +1,4 @@
-"""Reading one snapshot of a catalog: its shards, and its tracks by key or id."""
+"""Reading one snapshot of a catalog: its shards, and its tracks by track key or id."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class Track:
 class CatalogReader:
     """One snapshot, safe to share between threads.
 
-    Files are mapped, so tracks, and the shards that were asked for once, outlive a `gc`.
+    Files are memory-mapped, so the track table and any opened shard stay readable after a `gc`.
     """
 
     def __init__(self, store: Store, snapshot: Snapshot) -> None:
@@ -66,7 +66,7 @@ class CatalogReader:
             try:
                 return cls(store, found)
             except DamagedCatalogError:
-                if found.number in snapshot_numbers(store):  # else gc took it just now
+                if found.number in snapshot_numbers(store):  # otherwise gc just deleted it: retry
                     raise
 
     def latest_number(self) -> int:
@@ -79,7 +79,7 @@ class CatalogReader:
             return list(self._shards[scheme])
 
     def tracks_by_key(self, track_keys: Iterable[int]) -> dict[int, Track]:
-        """The tracks that have these keys. A deleted or unknown key is left out."""
+        """The tracks that have these track keys. A deleted or unknown one is left out."""
         found = (self._tracks_in(TrackKeyRange(KEY_BITS, int(k))) for k in track_keys if k >= 0)
         return {track.key: track for tracks in found for track in tracks}
 

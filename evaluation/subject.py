@@ -1,4 +1,4 @@
-"""One scheme under test: the records' hashes, and three ways to hold a clip against them."""
+"""One scheme under test: the records' hashes, and three ways to compare a clip with them."""
 
 from __future__ import annotations
 

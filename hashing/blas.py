@@ -1,6 +1,6 @@
 """One BLAS thread while hashing or searching.
 
-The matrices are small, so on a busy machine more threads cost many times the CPU in spinning.
+The matrices are small, so on a busy machine more threads waste most of their CPU in spin-waits.
 """
 
 from __future__ import annotations

@@ -22,9 +22,9 @@ def fingerprint_audio(
     limits: Limits = DEFAULT_LIMITS,
     on_block: Callable[[], None] | None = None,
 ) -> tuple[AudioInfo, dict[str, Fingerprint]]:
-    """Hash a recording under each scheme, decoding it once and resampling it once a rate.
+    """Hash a recording under each scheme, decoding it once and resampling it once per rate.
 
-    `on_block` is called after every few seconds of audio, as a sign of life.
+    `on_block` is called after every few seconds of audio, as a heartbeat.
     """
     hashers = {scheme.name: scheme.hasher() for scheme in schemes}
     rates = {scheme.name: scheme.sample_rate for scheme in schemes}

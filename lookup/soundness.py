@@ -1,4 +1,4 @@
-"""A check for programs that run on, before they trade a sound snapshot for a new one."""
+"""The check that a long-running process makes before it switches to a new snapshot."""
 
 from __future__ import annotations
 

@@ -48,12 +48,12 @@ class Fingerprint:
 
 @dataclass(frozen=True, eq=False)
 class IndexEntries:
-    """The places under which an index files one fingerprint."""
+    """What an index holds of one fingerprint: frames, and the words to file each under."""
 
     frames: NDArray[np.int32]
     """(entries,): the frame that each entry stands for, ascending and without repeats."""
     words: NDArray[Any]
-    """(entries, tables) uint32 for LSH, or (entries, dimensions) float32 for Annoy.
+    """(entries, tables) uint32 LSH words; for Annoy, (entries, dimensions) float32 vectors.
 
     LSH buckets by the high bits of a word, so a scheme puts its steadiest bits there.
     """

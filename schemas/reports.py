@@ -1,4 +1,4 @@
-"""What the commands that keep a catalog report. Each field is a key of the command's JSON."""
+"""What the commands that keep a catalog report. The fields are those of the JSON output."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class IngestReport(Report):
     taken_down: int = 0
     """Files that were passed over because their ids were removed."""
     missing: int = 0
-    """Tracks that left the source and were kept, for want of `prune`."""
+    """Tracks that left the source and were kept, because `prune` was not set."""
     deferred: int = 0
     """Files that changed during the run or that may not be read. The next run tries again."""
     reused: int = 0

@@ -30,11 +30,11 @@ class Match:
     track_start: float
     track_end: float
     tempo: float
-    """Track seconds a query second."""
+    """Seconds of the track per second of the query: above 1 if the query is faster."""
     pitch_cents: int
     """How much higher the query sounds than the track."""
     confidence: float
-    """One less the chance that unknown audio of this length scores as well in this catalog."""
+    """1 minus the chance that unknown audio of this length scores as well in this catalog."""
     score: float
     """The scheme's own measure of the evidence; higher is better."""
     track_seconds: float

@@ -54,7 +54,7 @@ class SchemeIndex:
     identity: SchemeIdentity
     segments: tuple[Segment, ...] = ()
     deletions: TableRef | None = None
-    """The keys that are in the segments but are no longer tracks."""
+    """The track keys that are still in the segments, though their tracks are gone."""
 
     @property
     def deleted(self) -> int:
@@ -94,7 +94,7 @@ class Snapshot:
     created: str = ""
     operation: str = ""
     run: str = ""
-    """Names the writer, so that a retried commit knows its own snapshot."""
+    """Names the writer, so that a retried commit recognises its own snapshot."""
     summary: dict[str, Any] = field(default_factory=dict)
     schemes: tuple[SchemeIndex, ...] = ()
     partitions: tuple[Partition, ...] = (Partition(),)
@@ -152,7 +152,7 @@ _TYPES: dict[str, Any] = {
 
 
 def _build(record: Any, values: dict[str, Any]) -> Any:
-    """Unknown keys are ignored, so that a later release can add some within this version."""
+    """Unknown fields are ignored, so that a later release can add some within this version."""
     fields = dataclasses.fields(record)
     return record(**{f.name: _convert(str(f.type), values[f.name], f.name) for f in fields})
 

@@ -72,7 +72,7 @@ class RejectRow(NamedTuple):
     source: str
     uri: str
     version: str
-    """Empty when the reason does not lie in the content, so that each run looks again."""
+    """Empty if the file's content was not at fault, so that each run tries it again."""
     reason: str
 
 

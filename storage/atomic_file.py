@@ -20,7 +20,7 @@ _UNSUPPORTED = {errno.EPERM, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP}
 
 @contextmanager
 def atomic_file(path: Path, *, replace: bool = True) -> Iterator[BinaryIO]:
-    """A file to write that becomes `path` if the block ends well.
+    """A file to write that becomes `path` unless the block raises.
 
     Without `replace`, a taken name is a `FileExistsError`.
     """
@@ -44,7 +44,7 @@ def atomic_file(path: Path, *, replace: bool = True) -> Iterator[BinaryIO]:
 
 @functools.lru_cache(maxsize=1024)
 def sweep_abandoned(folder: Path) -> None:
-    """Deletes what killed writers left in a folder. Once a process is often enough."""
+    """Deletes what killed writers left in a folder. Cached, so it runs once per process."""
     for partial in folder.glob(PARTIAL_PREFIX + "*"):
         with suppress(OSError):
             if partial.stat().st_mtime < time.time() - _ABANDONED_AFTER_SECONDS:

@@ -92,7 +92,7 @@ def _download_lock(path: Path) -> Iterator[None]:
 
 
 def _download(store: Store, name: str, path: Path, size: int) -> None:
-    # A second try tells damage on the way from damage in the bucket.
+    # A second try tells corruption in transit from corruption in the bucket.
     for tries_left in (1, 0):
         try:
             with store.open(name) as source, atomic_file(path) as copy:

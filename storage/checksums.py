@@ -46,7 +46,7 @@ def has_checksum(path: Path, size: int, sha256: str) -> bool:
 
 
 def forget_verified(path: Path, sha256: str) -> None:
-    """Makes the next check read the file: decay on a disk leaves a file's times alone."""
+    """Makes the next check read the file: bit rot does not change a file's timestamps."""
     with suppress(OSError):
         _stamp(path, sha256).unlink()
 

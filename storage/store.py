@@ -22,8 +22,8 @@ class ObjectInfo:
 class Store(Protocol):
     """Named objects below one root. Picklable, and safe across threads and forks.
 
-    Names are literal: nothing is expanded, unquoted or decompressed. Passing failures are retried
-    inside, and what still fails is a `StoreError`.
+    Names are literal: nothing is expanded, unquoted or decompressed. Transient failures are
+    retried inside, and what still fails is a `StoreError`.
     """
 
     @property

@@ -15,7 +15,7 @@ TREES = 8
 
 
 def build_forest(path: Path, vectors: Floats) -> None:
-    """Item i is row i. Annoy cannot load a forest of nothing, so that is an empty file."""
+    """Item i is row i. Annoy cannot load an empty forest, so that is a 0-byte file."""
     from annoy import AnnoyIndex
 
     if not len(vectors):

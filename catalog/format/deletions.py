@@ -1,4 +1,4 @@
-"""Deletions: the keys that a scheme's segments still hold, but that are no longer tracks."""
+"""Deletions: track keys that a scheme's segments still hold, though their tracks are gone."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ NO_TRACK_KEYS: TrackKeys = np.empty(0, np.int64)
 
 
 def track_keys_of(table: pa.Table) -> TrackKeys:
-    # Arrow's own `to_numpy` imports pandas where that is installed, which a cold lookup would feel.
+    # Arrow's own `to_numpy` imports pandas where that is installed, which slows a cold lookup.
     return np.concatenate([NO_TRACK_KEYS, *map(np.from_dlpack, table["key"].chunks)])
 
 
@@ -37,7 +37,7 @@ def with_deletions(
     ended: Iterable[Mapping[str, TrackKeys]],
     purged: Iterable[TrackKeys] = (),
 ) -> SchemeIndex:
-    """Adds the keys of tracks that ended, and takes out those that no segment holds any more."""
+    """Adds the `ended` track keys, and drops the `purged` ones, which no segment holds now."""
     name = index.identity.name
     added = np.concatenate([NO_TRACK_KEYS, *(part.get(name, NO_TRACK_KEYS) for part in ended)])
     dropped = np.concatenate([NO_TRACK_KEYS, *purged])

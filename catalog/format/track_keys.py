@@ -1,7 +1,7 @@
 """Track keys, and the ranges of them by which tables are partitioned.
 
-A key has 63 bits. The top 20 come from the id alone, so an id and a key lead to the same
-partition. The rest tell one version of the track from another.
+A track key has 63 bits. The top 20 come from the id alone, so an id and its track key lead to the
+same partition. The rest tell one version of the track from another.
 """
 
 from __future__ import annotations
@@ -28,18 +28,18 @@ def as_track_id(text: str) -> str:
 
 
 def place_of(track_id: str) -> int:
-    """The lowest key that a track of this id can have."""
+    """The lowest track key that a track of this id can have."""
     return _digest(track_id, PLACE_BITS) << _VERSION_BITS
 
 
 def new_track_key(track_id: str, uri: str, version: str, base: int) -> int:
-    """`base` is the writer's snapshot, so a track that returns never takes a deleted key."""
+    """`base` is the writer's snapshot, so a re-added track never reuses a deleted track key."""
     return place_of(track_id) | _digest(f"{base}\0{track_id}\0{uri}\0{version}", _VERSION_BITS)
 
 
 @dataclass(frozen=True, order=True)
 class TrackKeyRange:
-    """The keys whose top `bits` bits are `number`."""
+    """The track keys whose top `bits` bits are `number`."""
 
     bits: int
     number: int
@@ -60,5 +60,5 @@ class TrackKeyRange:
         return track_key >> KEY_BITS - self.bits == self.number
 
     def overlapping(self, bits: int) -> range:
-        """The numbers of the ranges of another width that share keys with this one."""
+        """The numbers of the ranges of another width that share track keys with this one."""
         return range(self.first >> KEY_BITS - bits, (self.last >> KEY_BITS - bits) + 1)

@@ -68,7 +68,7 @@ def _collecting(problems: list[str], remedy: str = "") -> Iterator[None]:
 def _check_partitions(
     store: Store, state: Snapshot, problems: list[str]
 ) -> dict[str, TrackKeys] | None:
-    """The tracks' keys under each scheme, or None if some table is damaged."""
+    """The track keys under each scheme, or None if some table is damaged."""
     parts = []
     for number, partition in enumerate(state.partitions):
         known = len(problems)

@@ -1,4 +1,4 @@
-"""One clean channel from any number.
+"""Downmixing to mono, without DC offset or phase cancellation.
 
 Nearly always that is the plain mean, which is what a mono copy of the recording holds. Each second
 is judged on its own, so a clip is treated like the same stretch of the whole track.
@@ -14,11 +14,11 @@ import numpy as np
 from earmark.schemas.fingerprint import Floats
 
 # The power of the channels' sum over the sum of their powers: for stereo, 1 plus the correlation.
-# Wide stereo stays near 1. Between these two, cancelling channels are gradually turned over.
+# Wide stereo stays near 1. Between these two, cancelling channels are gradually inverted.
 _PLAIN_ABOVE = 0.4
 _ALIGNED_BELOW = 0.2
 _OFFSET_POWER = 0.01
-"""A constant is removed when it has this share of the power."""
+"""A DC offset is removed when it has this share of the power."""
 _RAMPS_A_WINDOW = 20
 _LOUD_POWER = 4.0
 _ROUNDING = 1e-3
@@ -104,7 +104,7 @@ class Downmixer:
         return mixed
 
     def _is_short_tail(self, size: int) -> bool:
-        """The end of a recording may be too short to judge, and then goes on as before."""
+        """The end of a recording may be too short to judge, and then keeps the last settings."""
         return self._started and size < self._window // 4
 
 

@@ -25,7 +25,7 @@ from earmark.schemas.errors import AudioError, AudioLimitError, UsageError
 from earmark.schemas.fingerprint import Floats
 
 AudioSource: TypeAlias = str | os.PathLike[str] | bytes | BinaryIO
-"""A str is a local path, never a URL. A file object is read from where it stands, and left open."""
+"""A str is a local path, never a URL. A file object is read from its position, and left open."""
 _Decoder: TypeAlias = FFmpegDecoder | libsndfile.LibsndfileDecoder | wav.PlainWavDecoder
 
 _SPOOL_IN_MEMORY_BYTES = 16 << 20

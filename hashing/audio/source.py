@@ -19,7 +19,7 @@ class Source(Protocol):
 
 
 class FileSource:
-    """A seekable file, from where it stands."""
+    """A seekable file, from its current position on."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file

@@ -46,7 +46,7 @@ def audible_ticks(a: Floats, b: Floats, hop: int, alignment: Alignment) -> Audib
 
 
 def _decibels(samples: Floats, hop: int) -> NDArray[np.float64]:
-    """The level around each tick, of the differences between samples: rumble has no say."""
+    """The level around each tick, of the differences between samples: this suppresses rumble."""
     rows = np.pad(np.diff(samples), (hop // 2, 2 * hop))
     rows = rows[: len(rows) // hop * hop].reshape(-1, hop)
     power = np.convolve(np.vecdot(rows, rows), np.ones(_LEVEL_TICKS))[_LEVEL_TICKS // 2 :]

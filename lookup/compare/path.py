@@ -45,7 +45,7 @@ def best_path(
     leaps: NDArray[np.int64],
     usual: float,
 ) -> tuple[NDArray[np.int64], float]:
-    """The tick of A for each tick of B, within `REACH` of the guide, and the path's worth.
+    """The tick of A for each tick of B, within `REACH` of the guide, and the path's score.
 
     `leaps` is how far the guide jumps on entering each tick. A tick gains nothing below a third of
     the `usual` agreement, and little more above three quarters, where only the phase differs.
@@ -68,7 +68,7 @@ def best_path(
             share = agreement(a, guide[tick] + state - REACH, b, tick) / usual
             totals[state] = best + min(max(2.5 * share - 0.8, 0.0), 1 + _SURPLUS * share)
             came_from[tick, state] = origin
-    # Where nothing tells the alignments apart, the guide stands.
+    # Where nothing tells the alignments apart, the guide wins.
     state = int(np.argmax(totals - 1e-6 * np.abs(np.arange(states) - REACH)))
     worth, places = totals[state], np.empty(len(b), np.int64)
     for tick in range(len(b) - 1, -1, -1):

@@ -46,11 +46,11 @@ class Comparison:
     threshold: float | None
     """What copies stay under. `contrast` has none, and goes by `confidence`."""
     confidence: float
-    """One less the chance that unrelated audio lines up as well."""
+    """1 minus the chance that unrelated audio lines up as well."""
     offset: float | None = None
     """The time in A at which B starts, going by the first segment."""
     tempo: float | None = None
-    """Seconds of A a second of B."""
+    """Seconds of A per second of B."""
     pitch_cents: int | None = None
     """How much higher B sounds."""
     segments: tuple[Segment, ...] = ()

@@ -28,7 +28,7 @@ class Evidence:
     upload_share: float
     track_share: float
     confidence: float
-    """That of the track's surest match."""
+    """That of the track's most confident match."""
 
 
 @dataclass(frozen=True)

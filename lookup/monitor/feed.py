@@ -1,4 +1,4 @@
-"""Decoding a stream in a thread of its own, so that its silences can be timed."""
+"""Decoding a stream in a thread of its own, so that stalls can be timed."""
 
 from __future__ import annotations
 
@@ -134,7 +134,7 @@ class Feed:
 
 
 class _EndsOnError(io.RawIOBase):
-    """Shows a lost connection as the end, so that the decoder gives up the audio that it holds."""
+    """Shows a lost connection as the end, so that the decoder flushes its buffered audio."""
 
     def __init__(self, connection: io.RawIOBase) -> None:
         self._connection = connection

@@ -79,7 +79,7 @@ class HttpStream:
     def _body(
         self, url: str, response: http.client.HTTPResponse, opening: bytes
     ) -> Iterator[bytes]:
-        """A file, which states its length, is taken up again at the byte where it was cut."""
+        """A file, which states its length, resumes at the byte where it was cut."""
         chunks, done = _read(response), len(opening)
         if response.length is None:
             yield from chunks

@@ -101,7 +101,7 @@ class _Watch:
         return []
 
     def dated(self, play: Match) -> Airing:
-        """Counts back from the latest audio, so a sender's drifting clock adds up to nothing."""
+        """Counts back from the latest audio, so that a sender's clock drift does not build up."""
         if not self._feed.is_live:
             return Airing(**vars(play))
         started_at, ended_at = (

@@ -16,7 +16,7 @@ from earmark.storage.store import ObjectInfo
 RETRIES = 10
 TIMEOUT_SECONDS = 30
 CONNECTIONS = 512
-"""Kept open at most. The libraries keep 10, and warn of each that ingest's threads open beyond."""
+"""The pool size. The libraries default to 10, and log a warning for each connection beyond."""
 WRITER_FIELD = "earmark-writer"
 _DEFAULT_RETRY_SECONDS = 60
 
@@ -26,7 +26,7 @@ _Result = TypeVar("_Result")
 @dataclass(frozen=True)
 class Page:
     objects: list[ObjectInfo]
-    """Named by their whole keys."""
+    """With their full names in the bucket."""
     prefixes: list[str]
     next_token: str | None
 
@@ -56,16 +56,16 @@ class BucketClient(Protocol):
     def fetch(
         self, bucket: str, name: str, sink: BinaryIO, *, span: range | None, version: str | None
     ) -> str | None:
-        """Writes stored bytes to `sink` as they arrive, and returns their version if it is told."""
+        """Writes stored bytes to `sink` as they arrive, and returns their version if the service sent it."""
 
     def upload(self, bucket: str, name: str, data: BinaryIO, *, writer: str | None) -> None:
-        """With a `writer`, only if the key is free, and the object records it."""
+        """With a `writer`, only if the name is free, and the object records it."""
 
     def delete(self, bucket: str, name: str) -> None: ...
 
 
 def retried(attempt: Callable[[], _Result], progress: Callable[[], int] = lambda: 0) -> _Result:
-    """Repeats `attempt` through passing failures. The count starts again when `progress` grows."""
+    """Repeats `attempt` on transient failures. The count starts again when `progress` grows."""
     seconds = _retry_seconds()
     failures, furthest = 0, progress()
     while True:

@@ -1,4 +1,4 @@
-"""One client a service in each process."""
+"""One client per service and process."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def _connect(scheme: str) -> BucketClient:
 
 
 def _forget_clients() -> None:
-    # A child that kept them would read its parent's answers from the shared connections.
+    # A forked child shares its parent's sockets, so their responses would get mixed up.
     global _clients_lock
     _clients_lock = threading.Lock()
     _clients.clear()

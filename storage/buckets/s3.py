@@ -22,7 +22,7 @@ from earmark.storage.buckets.client import (
 )
 from earmark.storage.store import ObjectInfo
 
-# These come with a 400 or a 409, yet ask for another try.
+# These come with a 400 or a 409, but are worth retrying.
 _TRANSIENT_CODES = {"BadDigest", "ConditionalRequestConflict", "IncompleteBody", "RequestTimeout"}
 _TRANSIENT = (
     ResponseParserError,

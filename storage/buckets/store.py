@@ -90,7 +90,7 @@ class BucketStore:
         """The first block, the version and the size, in one request if the object is small."""
         sink = io.BytesIO()
         seen = None
-        # After a cut, the bytes so far are of no known version; an empty object has no range.
+        # Fall back to `stat`: a broken download has no known version, an empty object no range.
         with suppress(RequestError):
             seen = self._fetch(name, sink, range(BLOCK_BYTES), version)
         if seen and sink.tell() < BLOCK_BYTES:
@@ -144,7 +144,7 @@ class BucketStore:
             except RequestError as error:
                 if error.status != HTTPStatus.PRECONDITION_FAILED:
                     raise
-                # An earlier attempt may have landed, with only its answer lost.
+                # An earlier attempt may have landed, with only its response lost.
                 if attempts == 1 or retried(partial(self._head, name))[1] != writer:
                     raise AlreadyExistsError(f"{self._shown(name)}: already exists") from None
 

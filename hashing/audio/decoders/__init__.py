@@ -1,1 +1,1 @@
-"""The decoders, and what they read and hand on."""
+"""The decoders: from one part of a source to blocks of PCM."""

@@ -1,7 +1,7 @@
 """Undamaged Ogg and MP3, decoded wholly inside FFmpeg.
 
 Their frames are so short that handing each to Python adds a third to the cost of decoding. This
-path gives the same samples as the careful one, and leaves off at the first sign of trouble.
+path gives the same samples as the repairing decoder, and falls back to it at any sign of damage.
 """
 
 from __future__ import annotations
@@ -29,11 +29,11 @@ _FIRST_STEP_SAMPLES = 4096
 
 
 class FallBackError(Exception):
-    """The frames so far are sound, but the rest needs the careful decoder."""
+    """The frames so far are valid, but the rest needs the repairing decoder."""
 
 
 def frames(source: Source, part: Part, stream: av.AudioStream) -> Iterator[av.AudioFrame]:
-    """Frames of whole seconds, and a shorter last one. `stream` is the part's only sound."""
+    """Frames of whole seconds, and a shorter last one. `stream` is the part's only audio."""
     codec = _CODECS.get(stream.codec_context.codec.canonical_name)
     whole_file = not (part.start or part.headless or part.prefix)
     suits = part.demuxer in ("mp3", "ogg") and whole_file and (source.size or 0) in SIZES
@@ -103,7 +103,7 @@ def _decode(
 
 
 def _without_gaps(decoded: Iterator[av.AudioFrame], end: float | None) -> Iterator[av.AudioFrame]:
-    """Holds two frames back: a loss late in one may show only in the time of the next but one."""
+    """Falls back at a timestamp gap. Holds two frames, since a loss can show two frames late."""
     held: deque[av.AudioFrame] = deque()
     expected = 0.0
     for frame in decoded:

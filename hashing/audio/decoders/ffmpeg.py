@@ -33,7 +33,7 @@ from earmark.hashing.audio.repair.timeline import (
 from earmark.hashing.audio.source import Source, read_at
 from earmark.hashing.audio.view import View
 
-# Streams of bare frames, with the most bytes that a second of each takes.
+# Formats with no container, and the most bytes per second that each can take.
 _RAW_STREAMS = {"mp3": 56_000, "aac": 300_000, "ac3": 80_000, "eac3": 768_000}
 # These announce their streams only as they go, so FFmpeg has to read ahead.
 _NO_STREAM_LIST = ("mpegts", "mpeg", "flv")
@@ -132,7 +132,7 @@ class FFmpegDecoder:
         return None
 
     def surely_longer_than(self, seconds: float) -> bool:
-        """Whether that is plain without decoding."""
+        """Whether the headers or the file size prove it, without decoding."""
         size = (self._source.size or 0) - self._audio_start
         known = self.stated_seconds()
         if self._part.demuxer == "ogg" and size > 100 * seconds and self._stream.time_base:
@@ -192,19 +192,19 @@ class FFmpegDecoder:
             yield 0.0
 
     def _packets(self) -> Iterator[av.Packet[Any]]:
-        """Most demuxers find their feet again after an error, if they are asked once more."""
+        """Retries after an error, because most demuxers then resynchronise."""
         errors, furthest, packet = 0, 0, None
         while errors < _ERRORS_IN_A_ROW:
             try:
                 for packet in self._container.demux(self._stream):
                     yield packet
                 return
-            except IndexError:  # PyAV, at the very end, about a stream that appeared late
+            except IndexError:  # PyAV raises it at the end if a stream appeared mid-file
                 return
             except av.FFmpegError as error:
                 raise_if_out_of_memory(error)
                 self._view.check()
-            if self._part.demuxer == "wv":  # this one never does
+            if self._part.demuxer == "wv":  # the WavPack demuxer never resynchronises
                 self.resume_at = self._part.start + ((packet and packet.pos) or 0) + 1
                 return
             errors = errors + 1 if self._view.offset <= furthest else 0

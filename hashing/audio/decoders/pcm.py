@@ -1,4 +1,4 @@
-"""What the decoders hand on."""
+"""Blocks of PCM samples, as every decoder yields them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Just enough of MPEG audio, ADTS, AC-3 and FLAC to tell real frames from chance."""
+"""Just enough of MPEG audio, ADTS, AC-3 and FLAC to tell real frames from false syncs."""
 
 from __future__ import annotations
 
@@ -76,7 +76,7 @@ def _ac3_frame(header: bytes) -> Frame | None:
 
 
 def frame_run(source: Source, offset: int, count: int) -> str | None:
-    """The demuxer for what is at `offset`, if `count` like frames follow each other there."""
+    """The demuxer for what is at `offset`, if `count` uniform frames follow each other there."""
     first = frame = parse_frame(read_at(source, offset, HEADER_BYTES))
     for _ in range(count - 1):
         if first is None or frame is None:

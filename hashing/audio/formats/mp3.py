@@ -63,7 +63,7 @@ def stated_seconds(source: Source, start: int) -> float | None:
 
 
 def lost_frame_bytes(source: Source, start: int) -> float | None:
-    """The mean size of the frames that were overwritten: those stated, less those still there."""
+    """The mean size of the frames that were overwritten: those in the Xing count but not found."""
     stated = _stated(source, start) if source.size else None
     if not (stated and stated.size and stated.size <= _LARGEST_COUNTED_BYTES):
         return None

@@ -1,1 +1,1 @@
-"""Reading on past damage, and keeping the time right."""
+"""Decoding past damage, with silence for what is lost so that later times stay right."""

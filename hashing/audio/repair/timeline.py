@@ -62,9 +62,9 @@ class Clock:
 def count_bytes(
     pieces: Pieces, lost: int, lost_frame_bytes: Callable[[], float | None]
 ) -> Timeline:
-    """For bare streams of frames, which have no timestamps: lost bytes stand for lost time.
+    """For raw streams of frames, which have no timestamps: lost bytes stand for lost time.
 
-    Junk can decode as a frame or two by chance, so a new rate or channel count is believed only
+    Junk can decode as a frame or two by chance, so a new rate or channel count is accepted only
     once it lasts. `lost` is what is missing before the first packet. Lost frames are taken to
     be as large as those so far, unless `lost_frame_bytes` knows better.
     """

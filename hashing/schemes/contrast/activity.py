@@ -13,7 +13,7 @@ from earmark.hashing.schemes.contrast.features import mean_over_bands, mean_over
 from earmark.schemas.fingerprint import Floats
 
 CONTEXT_TICKS = 48
-"""How far the audio on either side reaches into a frame's verdict, and into its bits."""
+"""The ticks on either side of a frame that affect its bits and its active flag."""
 
 _SMOOTHING_TICKS = 5
 _LASTING_FRAMES = 7
@@ -44,7 +44,7 @@ def changes(frames: Floats) -> Floats:
 def active_frames(
     amplitudes: Floats, contrast: Floats, noise_spread: Floats, frame_ticks: int
 ) -> NDArray[np.bool_]:
-    """A verdict for every `frame_ticks`th tick. `noise_spread` is that of `changes` in noise."""
+    """The active flag of every `frame_ticks`th tick. `noise_spread` is that of `changes` in noise."""
     power = np.square(amplitudes[::frame_ticks])
     audible = power.max(axis=1, initial=0) > _SILENT_POWER
     frames = smoothed_frames(contrast, frame_ticks)
@@ -53,12 +53,12 @@ def active_frames(
     votes = np.stack([varies & audible, audible & ~_pure_tone(power, _SWEEP_RESIDUE, 0)], axis=1)
     varying_share, impure_share = mean_over_ticks(votes.astype(np.float32), _VOTING_FRAMES).T
     beeping = _pure_tone(mean_over_ticks(power, _VOTING_FRAMES), _BEEP_RESIDUE, _BEEP_LOWEST_BAND)
-    # The start of a hum is lively too, but for less than half of the votes.
+    # The start of a hum varies too, but for less than half of the votes.
     return np.asarray(audible & (varying_share > 0.5) & (impure_share > 0.1) & ~beeping)
 
 
 def without_overhang(active: NDArray[np.bool_], audible: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Music makes the nearest frames of a long noise or tone beside it lively; take them back."""
+    """Deactivates frames of a long noise or tone that only the music next to them made active."""
 
     def count_near(flags: NDArray[np.bool_], reach: int) -> NDArray[np.int8]:
         padded = np.pad(flags.astype(np.int8), reach)

@@ -59,7 +59,7 @@ class Contrast:
 
     @property
     def context_ticks(self) -> int:
-        """How far the audio on either side of a tick reaches into its features."""
+        """The ticks on either side of a tick that affect its features."""
         return (self.surround_ticks + self.sustain_ticks + self.smoothing_ticks) // 2
 
     @cached_property

@@ -90,7 +90,7 @@ def _pool(
     weights: Floats,
     out: Floats,
 ) -> None:
-    """Bands are too narrow to vectorise over, so the power is turned to put ticks side by side."""
+    """Bands are too narrow to vectorise over, so the power is transposed to loop over ticks."""
     ticks, used = len(out), spectra.shape[1] // 2
     power = np.zeros((used, -(-ticks // _LANES) * _LANES + 1), np.float32)
     for tick in range(ticks):

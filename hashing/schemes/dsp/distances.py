@@ -16,7 +16,7 @@ def bit_error_rate(first: NDArray[np.uint8], second: NDArray[np.uint8]) -> NDArr
 
 
 def false_positive_rate(error_rate: float, bits: int = 8192, spread: float = 3) -> float:
-    """The chance that strangers' bit error rate is under `error_rate`.
+    """The chance that unrelated audio's bit error rate is under `error_rate`.
 
     It takes the bits for fair coins, with `spread` times their standard deviation.
     """
@@ -34,7 +34,7 @@ def standardised_columns(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def _unit_variance(values: NDArray[Any], mean: NDArray[Any]) -> NDArray[Any]:
-    """Zeros where all that varies is rounding."""
+    """Zeros where the only variation is rounding error."""
     centred = values - mean
     spread = np.sqrt(np.square(centred).mean(_LAST_TWO, keepdims=True))
     varies = spread > 1e-4 * np.abs(mean).max(_LAST_TWO, keepdims=True) + 1e-12

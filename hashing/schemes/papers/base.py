@@ -39,9 +39,9 @@ class PaperScheme(ABC):
     agreement_floor: ClassVar[float] = 0.25
     """The correlation of changes below which a play has ended."""
     evidence_scale: ClassVar[float] = 1.0
-    """Calibrated on real audio: strangers' evidence over that of Gaussian noise."""
+    """Calibrated on real audio: unrelated audio's evidence over that of Gaussian noise."""
     phrase_threshold: ClassVar[float]
-    """Calibrated on real audio: the distance that one speaker's phrase, said twice, stays over."""
+    """Calibrated on real audio: the least distance between two takes of one spoken phrase."""
 
     @property
     @abstractmethod
@@ -58,7 +58,7 @@ class PaperScheme(ABC):
 
     @property
     def model_false_rate(self) -> float | None:
-        """How often the paper's model, if it has one, lets a stranger's block pass."""
+        """How often the paper's model, if it has one, accepts an unrelated block."""
         return None
 
     @property

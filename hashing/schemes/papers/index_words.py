@@ -1,4 +1,4 @@
-"""Index keys made from windows of frames, where a single frame says too little."""
+"""Index entries: LSH words or Annoy vectors, from one frame or from a window of frames."""
 
 from __future__ import annotations
 

@@ -26,7 +26,7 @@ _POOLED_SECONDS = 0.05
 class SeriesScheme(PaperScheme):
     """A secret key shuffles runs of 1.5 s over the recording, and the frames inside each run.
 
-    A run stays in one piece and is one item of the index, which therefore needs no key.
+    A run stays in one piece and is one item of the index, which therefore needs no secret.
     """
 
     key: Key = PUBLIC_KEY

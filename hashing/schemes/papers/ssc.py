@@ -86,7 +86,7 @@ class Ssc(PaperScheme):
 
 
 def model_spread(values: int = 848, a: float = 0.59, b: float = 0.44, mu4: float = 3.0) -> float:
-    """The standard deviation of D between strangers, under the first-order model."""
+    """The standard deviation of D for unrelated audio, under the first-order model."""
     lags = np.arange(1, values)
     tail = np.sum((values - lags) * (1 + (mu4 - 1) * b**lags + 2 * a ** (2 * lags)))
     mean_square = 2 + (2 * mu4 + 4) / values + 4 * float(tail) / values**2
@@ -94,5 +94,5 @@ def model_spread(values: int = 848, a: float = 0.59, b: float = 0.44, mu4: float
 
 
 def model_threshold(false_alarm_rate: float, values: int = 848) -> float:
-    """The D that strangers fall under this often, if D is normal about 2."""
+    """The D that unrelated audio falls under this often, if D is normal about 2."""
     return NormalDist(2, model_spread(values)).inv_cdf(false_alarm_rate)

@@ -1,6 +1,6 @@
 """Query frames in the form that the inner loops compare with stored bits.
 
-A stored frame has only signs. A query frame also keeps how sure each sign is, in two more bit
+A stored frame has only signs. A query frame also keeps how reliable each sign is, in two more bit
 planes, so that a weighted agreement with a stored frame takes six population counts.
 """
 

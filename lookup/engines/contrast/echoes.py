@@ -1,4 +1,4 @@
-"""Plays that are only the echo of another.
+"""Dropping "echoes": weak plays that a much stronger play of another track explains.
 
 A query that is one track also resembles every track that shares a loop with that one.
 """

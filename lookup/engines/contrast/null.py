@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 class Tail(NamedTuple):
     location: float
-    """The score that one second of query reaches once in one hour of catalog, a hypothesis."""
+    """The score that chance reaches once per query second, catalog hour and warp hypothesis."""
     scale: float
     """Each further step of this size makes a score e times rarer."""
 

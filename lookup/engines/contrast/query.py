@@ -17,6 +17,8 @@ from earmark.schemas.fingerprint import Fingerprint, Floats
 
 
 class Warp(NamedTuple):
+    """A change of tempo (a factor) and of pitch, from the track to the query."""
+
     tempo: float = 1.0
     cents: float = 0.0
 

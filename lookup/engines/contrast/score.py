@@ -1,7 +1,7 @@
 """How convincing a run of agreeing frames is.
 
 The base is a standard score. The other three factors separate copies from music that only shares
-an instrument or a drum loop with the query; their weights were fitted on same-composer strangers.
+an instrument or a drum loop with the query; their weights were fitted on other music by one composer.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ _MOST_REPEATS = 3.0
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def repetition(signs: Words, frames: Words, count: int) -> float:
-    """How many frames tell what one would, if none resembled another on both sides.
+    """The redundancy of a run: how many of its frames count as one independent frame.
 
     Held notes and loops repeat in the query and in the track, so their agreement counts once.
     """
@@ -44,15 +44,15 @@ def repetition(signs: Words, frames: Words, count: int) -> float:
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def sharpened(similarity: float) -> float:
-    """A likeness is middling throughout. A copy is close, if only in the pauses of a voice."""
+    """Boosts high values: a copy has some, even under speech, and similar music has none."""
     return similarity + _SHARPNESS * max(similarity, 0.0) ** 4
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def noise_allowance(frame_rms: float) -> float:
-    """Noise excuses a weak agreement; a clear query that is full of something else does not.
+    """A factor on the score: above 1 for a noisy query (low RMS), whose copies agree less.
 
-    A lone note is clearer than music and a steady tone duller than noise. Both agree by chance.
+    A lone note (RMS above music) and a steady tone (below noise) agree by chance, so get less.
     """
     frame_rms = max(frame_rms, _NOISE_RMS * max(_STEADY_TONE_RMS / max(frame_rms, 0.25), 1) ** 2)
     return float((MUSIC_RMS / frame_rms) ** _RMS_POWER)

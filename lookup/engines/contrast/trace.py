@@ -50,7 +50,7 @@ _COSTS = (0.06, 0.2)
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """Consecutive frames of a track, laid over the query."""
+    """Consecutive frames of a track, aligned with the query."""
 
     trace: Trace
     first_frame: int
@@ -62,7 +62,7 @@ class Stretch:
     def scores(self) -> tuple[float, float]:
         """The score of the best 12 s, and that of the whole.
 
-        The first decides: over minutes, a mere likeness could add up to any score.
+        The first decides: over minutes, merely similar music could add up to any score.
         """
         counted = np.flatnonzero(_informative(self.steps))
         if len(counted) < _MIN_ACTIVE_FRAMES:

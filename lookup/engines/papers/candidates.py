@@ -35,7 +35,7 @@ class Candidate:
     track: int
     """A position in the shard's tracks."""
     lead: int
-    """Track frame less query frame."""
+    """Track frame minus query frame."""
 
 
 def find_hits(

@@ -156,7 +156,7 @@ class PaperSearch:
             if (play.shard, play.track) == (shard, track) and play.takes(
                 found, self._tolerance, gap, step
             ):
-                # Less will do to carry on a play: few alignments could.
+                # Extending a play needs less evidence, since few alignments are tried.
                 if found.evidence >= needed / 4:
                     play.extend(found)
                 return

@@ -1,6 +1,6 @@
 """How unlikely it is that unrelated audio would agree so well.
 
-The papers' distances count what strangers have in common too: a held chord, a spectral tilt, one
+The papers' distances count what unrelated clips share too: a held chord, a spectral tilt, one
 tempo. Evidence counts only the changes in a hash, and only as far as they are independent.
 """
 
@@ -52,7 +52,7 @@ def agreeing_stretch(first: Floats, second: Floats, floor: float) -> tuple[int, 
 
 
 def evidence(scheme: PaperScheme, first: Floats, second: Floats) -> float:
-    """Minus the log of the chance that one alignment of strangers correlates so well."""
+    """Minus the log of the chance that one alignment of unrelated audio correlates so well."""
     scale = float(np.vdot(first, first)) * float(np.vdot(second, second))
     if scale <= 0:
         return 0.0
@@ -73,7 +73,7 @@ def evidence(scheme: PaperScheme, first: Floats, second: Floats) -> float:
 
 
 def _redundancy(first: Floats, second: Floats) -> float:
-    """How many features tell what one would: those that move together on both sides count once."""
+    """How many features count as one independent feature, being correlated on both sides."""
     shared = (first.T @ first) * (second.T @ second)
     return max(float(shared.sum() / shared.trace()), 1)
 
@@ -84,5 +84,5 @@ def log_trials(catalog_seconds: float, query_seconds: float) -> float:
 
 
 def confidence(found: float, trials: float) -> float:
-    """One less the chance that the best of so many strangers has this much evidence."""
+    """1 minus the chance that the best of e ** `trials` unrelated alignments reaches `found`."""
     return math.exp(-math.exp(min(trials - found, 50)))
