@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from earmark.evaluation import effects
 from earmark.evaluation.synthesis import compose
-from earmark.hashing.audio.reader import open_audio
+from earmark.lookup.recordings import read_recording
 from earmark.lookup.searcher import Catalog
 from earmark.schemas.errors import AudioError, UsageError
 from earmark.schemas.fingerprint import Floats
@@ -83,19 +83,10 @@ def _clips(catalog: Catalog, source: str, rng: Generator) -> Iterator[tuple[str,
             continue
         start = round(rng.uniform(0, min(track.seconds - _CLIP_SECONDS, _LATEST_START_SECONDS)), 1)
         try:
-            with store.open(name) as file, open_audio(file, name=track.id) as reader:
-                clip = _cut(reader.samples(RATE), round(start * RATE), _CLIP_SECONDS * RATE)
+            with store.open(name) as file:
+                end = start + _CLIP_SECONDS
+                samples, _ = read_recording(file, RATE, name=track.id, first_seconds=end)
         except AudioError:
             continue
         wanted -= 1
-        yield track.id, start, clip
-
-
-def _cut(blocks: Iterator[Floats], start: int, length: int) -> Floats:
-    read, count = [], 0
-    for block in blocks:
-        read.append(block.copy())
-        count += len(block)
-        if count >= start + length:
-            break
-    return np.concatenate(read)[start : start + length]
+        yield track.id, start, samples[round(start * RATE) :]

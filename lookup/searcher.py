@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from earmark.catalog.reader import CatalogReader, CollectedError, Track
-from earmark.hashing.audio.reader import AudioSource, Limits, open_audio
+from earmark.hashing.audio.reader import DEFAULT_LIMITS, AudioSource, Limits, open_audio
 from earmark.hashing.audio.samples import resample, to_mono
 from earmark.hashing.document import HashDocument, parse_document
 from earmark.hashing.schemes.registry import DEFAULT_SCHEME, restore_scheme
@@ -24,7 +24,6 @@ from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort, Identifica
 
 Query: TypeAlias = AudioSource | NDArray[Any] | HashDocument
 
-_DEFAULT_LIMITS = Limits()
 _SILENT_PEAK = 3e-4  # About ten steps of 16-bit audio, which covers dither.
 
 
@@ -85,7 +84,7 @@ class Catalog:
         name: str | None = None,
         effort: Effort | str = Effort.NORMAL,
         false_match_rate: float = DEFAULT_FALSE_MATCH_RATE,
-        limits: Limits = _DEFAULT_LIMITS,
+        limits: Limits = DEFAULT_LIMITS,
     ) -> Identification:
         """Find every piece of catalog audio in a query of any length.
 

@@ -44,11 +44,8 @@ def identify(
     from earmark.lookup.queries import expand
     from earmark.lookup.searcher import Catalog
 
-    opened, sources, failed = (
-        Catalog(catalog, scheme=scheme, key=key_file),
-        list(expand(queries)),
-        0,
-    )
+    opened = Catalog(catalog, scheme=scheme, key=key_file)
+    sources, failed = list(expand(queries)), 0
     with progress("Identifying", streaming=True) as report:
         for done, (name, source) in enumerate(sources):
             report(done, len(sources))

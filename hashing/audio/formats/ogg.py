@@ -97,8 +97,8 @@ def is_truncated(tail: bytes) -> bool:
     return page is None or page.end > len(tail) or bytes(4096) in tail[page.end :]
 
 
-def opus_header_for(source: Source, offset: int) -> tuple[bytes, int, float] | None:
-    """For mono or stereo Opus pages: a header, the offset to go on from, and the time there.
+def opus_header_for(source: Source, offset: int) -> tuple[bytes, int] | None:
+    """For mono or stereo Opus pages: a header, and the offset to go on from.
 
     They are Opus if the durations that their packets state add up to the step in granule position.
     """
@@ -119,7 +119,7 @@ def opus_header_for(source: Source, offset: int) -> tuple[bytes, int, float] | N
         return None
     identification = b"OpusHead" + struct.pack("<BBHIhB", 1, 2, 0, 48000, 0, 0)
     header = _page(page.serial, 0, identification) + _page(page.serial, 1, b"OpusTags" + bytes(8))
-    return header, before.end, before.granule / 48000
+    return header, before.end
 
 
 def _opus_samples(packet: bytes) -> int:

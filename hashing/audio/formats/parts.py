@@ -82,8 +82,6 @@ class Part:
     """Found by searching, in the middle of a stream."""
     missing_bytes: int = 0
     """What lies before `start`, if that has a hole in it."""
-    start_seconds: float | None = None
-    """The time at `start`, where the demuxer would not know it."""
 
 
 def first_part(source: Source) -> Part | None:
@@ -139,8 +137,8 @@ def _join_at(source: Source, offset: int, sync: bytes) -> Part | None:
         if read_at(source, offset, len(ogg.FIRST_PAGE)) == ogg.FIRST_PAGE:
             return Part("ogg", offset)
         if opus := ogg.opus_header_for(source, offset):
-            prefix, start, seconds = opus
-            return Part("ogg", start, prefix, headless=True, start_seconds=seconds)
+            prefix, start = opus
+            return Part("ogg", start, prefix, headless=True)
         return None
     if demuxer := frame_run(source, offset, _FRAMES_TO_CONFIRM):
         return Part(demuxer, offset, headless=True)

@@ -86,9 +86,9 @@ class PaperScheme(ABC):
     @abstractmethod
     def index_entries(self, fingerprint: Fingerprint) -> IndexEntries: ...
 
-    @abstractmethod
     def probes(self, fingerprint: Fingerprint) -> IndexEntries:
-        """What to look up for a query in time order, so that it may start anywhere."""
+        """What to look up for a query in time order. Override it if the index skips frames."""
+        return self.index_entries(fingerprint)
 
     def measures(self, first: NDArray[Any], second: NDArray[Any]) -> dict[str, NDArray[np.float64]]:
         """Every distance that the paper tries, by name."""

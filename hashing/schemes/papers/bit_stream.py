@@ -22,14 +22,11 @@ class BitStreamScheme(PaperScheme):
     frame_samples: int = 2048
     hop_samples: int = 64
 
+    width: ClassVar[int] = BITS // 8
     kind: ClassVar[Kind] = "bits"
     sample_rate: ClassVar[int] = 5512
     distance_name: ClassVar[str] = "bit error rate"
     block_frames: ClassVar[int | None] = _BLOCK_FRAMES
-
-    @property
-    def width(self) -> int:
-        return BITS // 8
 
     @property
     def analysis(self) -> Framing:

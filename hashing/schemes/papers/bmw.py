@@ -32,16 +32,10 @@ class Bmw(BitStreamScheme):
     """How many blocks each subband has, from the low-pass one up; 32 in all."""
     neighbourhood: int = 5
 
+    name: ClassVar[str] = "bmw"
+    threshold: ClassVar[float] = 0.25
     evidence_scale: ClassVar[float] = 1.5
     phrase_threshold: ClassVar[float] = 0.06
-
-    @property
-    def name(self) -> str:
-        return "bmw"
-
-    @property
-    def threshold(self) -> float:
-        return 0.25
 
     def analyse(self, samples: Floats) -> Floats:
         frames = self.analysis.cut(samples)

@@ -19,15 +19,9 @@ class Haitsma(BitStreamScheme):
     low_hz: float = 300
     high_hz: float = 2000
 
+    name: ClassVar[str] = "haitsma"
+    threshold: ClassVar[float] = 0.35
     phrase_threshold: ClassVar[float] = 0.25
-
-    @property
-    def name(self) -> str:
-        return "haitsma"
-
-    @property
-    def threshold(self) -> float:
-        return 0.35
 
     @property
     def grouping(self) -> Framing:
@@ -46,7 +40,4 @@ class Haitsma(BitStreamScheme):
         return Fingerprint(packed(across_bands[1:] > across_bands[:-1]), active)
 
     def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
-        return hash_words(fingerprint, 1)
-
-    def probes(self, fingerprint: Fingerprint) -> IndexEntries:
         return hash_words(fingerprint, 1)

@@ -58,6 +58,8 @@ class Mclt(PaperScheme):
     equalise: bool = True
     """Take out the spectral tilt that all music shares, and rank each kind of statistic apart."""
 
+    width: ClassVar[int] = _KINDS * _PLACES // 8
+    threshold: ClassVar[float] = 0.2
     kind: ClassVar[Kind] = "bits"
     sample_rate: ClassVar[int] = 8000
     distance_name: ClassVar[str] = "bit error rate"
@@ -67,14 +69,6 @@ class Mclt(PaperScheme):
     agreement_floor: ClassVar[float] = 0.55
     deciding_distance: ClassVar[float] = 0.225
     """Calibrated on real audio, between the paper's 0.2 for copies and 0.35 for others."""
-
-    @property
-    def width(self) -> int:
-        return _KINDS * _PLACES // 8
-
-    @property
-    def threshold(self) -> float:
-        return 0.2
 
     def calibrated_threshold(self, seconds: float) -> float:
         return self.deciding_distance
@@ -195,9 +189,7 @@ class MethodOne(Mclt):
     """Normalising over more would keep the swells and fades that unrelated music shares."""
     smoothing_rows: int = 7
 
-    @property
-    def name(self) -> str:
-        return "mclt-1"
+    name: ClassVar[str] = "mclt-1"
 
     def analyse(self, samples: Floats) -> Floats:
         """The means at the block's own level, and its peak."""
@@ -237,9 +229,7 @@ class MethodTwo(Mclt):
 
     split_region: float = 0.3
 
-    @property
-    def name(self) -> str:
-        return "mclt-2"
+    name: ClassVar[str] = "mclt-2"
 
     def summarise(self, audible: Floats) -> Floats:
         return np.hstack([super().summarise(audible), super().summarise(np.sign(audible))])
@@ -270,12 +260,9 @@ class MethodThree(Mclt):
     """Of each shape, as a share of the subbands."""
     size_spread: float = 0.3
 
+    name: ClassVar[str] = "mclt-3"
     agreement_floor: ClassVar[float] = 0.5
     deciding_distance: ClassVar[float] = 0.25
-
-    @property
-    def name(self) -> str:
-        return "mclt-3"
 
     def statistics(self, blocks: Floats, counts: NDArray[np.intp]) -> Doubles:
         table = running_sums(running_sums(self._equalised(blocks), axis=1), axis=2)

@@ -38,12 +38,9 @@ class Periodicity(SeriesScheme):
     A clip's frames fall between the track's, and in music that is enough to change the periods.
     """
 
+    width: ClassVar[int] = 1
     trend_seconds: ClassVar[float | None] = 0.6
     phrase_threshold: ClassVar[float] = 0.2
-
-    @property
-    def width(self) -> int:
-        return 1
 
     @property
     def analysis(self) -> Framing:
@@ -86,9 +83,7 @@ class Lspe(Periodicity):
     At 0, as in the paper, long periods win by chance, since they fold so few samples.
     """
 
-    @property
-    def name(self) -> str:
-        return "lspe"
+    name: ClassVar[str] = "lspe"
 
     def for_queries(self) -> Lspe:
         return dataclasses.replace(self, phases=4)
@@ -120,9 +115,7 @@ class Cpe(Periodicity):
 
     decimation: int = 4
 
-    @property
-    def name(self) -> str:
-        return "cpe"
+    name: ClassVar[str] = "cpe"
 
     def estimate(self, frames: Floats) -> tuple[Floats, Floats]:
         shortest = self.shortest_period_samples // self.decimation

@@ -33,6 +33,8 @@ class Quantile(PaperScheme):
     window_frames: int = 64
     window_hop_frames: int = 4
 
+    name: ClassVar[str] = "quantile"
+    threshold: ClassVar[float] = 0.3
     kind: ClassVar[Kind] = "bits"
     sample_rate: ClassVar[int] = 11025
     distance_name: ClassVar[str] = "d"
@@ -43,16 +45,8 @@ class Quantile(PaperScheme):
     phrase_threshold: ClassVar[float] = 0.18
 
     @property
-    def name(self) -> str:
-        return "quantile"
-
-    @property
     def width(self) -> int:
         return len(FEATURES) * self.window_frames // 2
-
-    @property
-    def threshold(self) -> float:
-        return 0.3
 
     @property
     def analysis(self) -> Framing:
@@ -97,9 +91,6 @@ class Quantile(PaperScheme):
 
     def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
         return sketch_words(self, fingerprint, points=24, pool=1, stride=1)
-
-    def probes(self, fingerprint: Fingerprint) -> IndexEntries:
-        return self.index_entries(fingerprint)
 
 
 def equal_count_levels(windows: Floats) -> NDArray[np.uint8]:

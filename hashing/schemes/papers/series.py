@@ -31,15 +31,12 @@ class SeriesScheme(PaperScheme):
 
     key: Key = PUBLIC_KEY
 
+    threshold: ClassVar[float] = 0.5
     kind: ClassVar[Kind] = "vectors"
     sample_rate: ClassVar[int] = 16000
     distance_name: ClassVar[str] = "1 - correlation"
     unrelated_distance: ClassVar[float] = 1.0
     shortest_seconds: ClassVar[float] = 3.0
-
-    @property
-    def threshold(self) -> float:
-        return 0.5
 
     def distance(self, first: NDArray[Any], second: NDArray[Any]) -> NDArray[np.float64]:
         return 1 - correlation(first, second)

@@ -32,6 +32,8 @@ class Ssc(PaperScheme):
     hop_samples: int = 2048
     band_edges_hz: tuple[int, ...] = _CRITICAL_BANDS_HZ
 
+    name: ClassVar[str] = "ssc"
+    model_false_rate: ClassVar[float] = 2.414e-16
     kind: ClassVar[Kind] = "vectors"
     sample_rate: ClassVar[int] = 11025
     distance_name: ClassVar[str] = "D"
@@ -41,16 +43,8 @@ class Ssc(PaperScheme):
     phrase_threshold: ClassVar[float] = 0.5
 
     @property
-    def name(self) -> str:
-        return "ssc"
-
-    @property
     def width(self) -> int:
         return len(self.band_edges_hz) - 1
-
-    @property
-    def model_false_rate(self) -> float:
-        return 2.414e-16
 
     @property
     def threshold(self) -> float:

@@ -46,11 +46,8 @@ class PaperEngine:
         self.catalog_seconds = float(lengths.sum()) * scheme.frame_seconds
         # A hash that spans a whole window can meet a shorter query only in as short a track.
         briefest = scheme.recording_seconds(int(lengths.min())) if len(lengths) else math.inf
-        self._shortest = max(scheme.shortest_seconds, min(scheme.span_seconds, briefest - 0.5))
-
-    @property
-    def shortest_seconds(self) -> float:
-        return self._shortest
+        shortest_window = min(scheme.span_seconds, briefest - 0.5)
+        self.shortest_seconds = max(scheme.shortest_seconds, shortest_window)
 
     def search(self, options: SearchOptions) -> PaperSearch:
         return PaperSearch(self, options)
