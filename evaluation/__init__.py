@@ -1,1 +1,1 @@
-"""Attacks, experiments, reports and the training of the default scheme."""
+"""Attacks, experiments, their report, and the demo."""
