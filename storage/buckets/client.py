@@ -56,7 +56,7 @@ class BucketClient(Protocol):
     def fetch(
         self, bucket: str, name: str, sink: BinaryIO, *, span: range | None, version: str | None
     ) -> str | None:
-        """Writes stored bytes to `sink` as they arrive, and returns their version if the service sent it."""
+        """Writes stored bytes to `sink` as they arrive. Returns their version, if known."""
 
     def upload(self, bucket: str, name: str, data: BinaryIO, *, writer: str | None) -> None:
         """With a `writer`, only if the name is free, and the object records it."""

@@ -44,7 +44,7 @@ def changes(frames: Floats) -> Floats:
 def active_frames(
     amplitudes: Floats, contrast: Floats, noise_spread: Floats, frame_ticks: int
 ) -> NDArray[np.bool_]:
-    """The active flag of every `frame_ticks`th tick. `noise_spread` is that of `changes` in noise."""
+    """A flag for every `frame_ticks`th tick. `noise_spread` is that of `changes` in noise."""
     power = np.square(amplitudes[::frame_ticks])
     audible = power.max(axis=1, initial=0) > _SILENT_POWER
     frames = smoothed_frames(contrast, frame_ticks)

@@ -1,7 +1,7 @@
 """How convincing a run of agreeing frames is.
 
 The base is a standard score. The other three factors separate copies from music that only shares
-an instrument or a drum loop with the query; their weights were fitted on other music by one composer.
+an instrument or a drum loop with the query; their weights were fitted on music by one composer.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Finding traces in each new block of a query: cheap searches first, costly ones where they fail."""
+"""Finding traces in each new block of a query: cheap searches first, deep ones where they fail."""
 
 from __future__ import annotations
 
