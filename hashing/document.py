@@ -32,12 +32,19 @@ _OVERHANG_SECONDS = 0.5
 
 @dataclass(frozen=True, eq=False)
 class HashDocument:
+    """What `hash_audio` returns: a fingerprint, and its recording's name, length and scheme."""
+
     file: str
     seconds: float
     scheme: SchemeIdentity
     fingerprint: Fingerprint
 
     def to_json(self) -> dict[str, Any]:
+        """The record that `earmark hash` prints. As JSON, it can stand in for the audio file.
+
+        Example:
+            >>> record = earmark.hash_audio("clip.mp3").to_json()
+        """
         values = self.fingerprint.values.astype(_stored_type(self.scheme.kind))
         active = np.packbits(self.fingerprint.active, bitorder="little")
         scheme = dataclasses.asdict(self.scheme)

@@ -34,9 +34,16 @@ def content_key(
     sample_rate: int | None = None,
     bits: int = DEFAULT_BITS,
 ) -> bytes:
-    """32 bytes that the first 15 s of a clip and the secret `key` decide.
+    """32 bytes that the first 15 s of a clip and the secret key decide.
 
-    `bits` of it come from the audio: more tell more clips apart, and repeat less often.
+    Args:
+        audio: A path, an object URL, a file's bytes, a binary file, or an array of samples.
+        key: The secret key: its bytes, or the path or URL of its file.
+        sample_rate: In Hz. Only for samples, which need it.
+        bits: How many come from the audio, 1 to 64. More tell more clips apart, but repeat less.
+
+    Example:
+        >>> derived = earmark.content_key("clip.mp3", b"a long random secret")
     """
     return content_keys(audio, key, sample_rate=sample_rate, bits=bits, count=1)[0]
 
@@ -49,7 +56,15 @@ def content_keys(
     bits: int = DEFAULT_BITS,
     count: int = 64,
 ) -> list[bytes]:
-    """The keys that the original of a changed clip most likely had, `content_key`'s first."""
+    """The content keys that a changed clip's original most likely had, `content_key`'s first.
+
+    Args:
+        audio, key, sample_rate, bits: As for `content_key`.
+        count: How many candidates to return, 1 to 65536.
+
+    Example:
+        >>> candidates = earmark.content_keys("clip.mp3", b"a long random secret", count=8)
+    """
     if not 1 <= bits <= MAX_BITS:
         raise UsageError(f"a content key takes 1 to {MAX_BITS} bits, not {bits}")
     if not 1 <= count <= MAX_CANDIDATES:

@@ -18,7 +18,17 @@ def hash_audio(
     key: KeySource | None = None,
     name: str | None = None,
 ) -> HashDocument:
-    """The fingerprint that a catalog would store for a path, object URL, bytes or binary file."""
+    """The fingerprint that a catalog would store, which a query can send in place of audio.
+
+    Args:
+        audio: A path, an object URL, a file's bytes or a binary file.
+        scheme: The name of the scheme to hash with.
+        key: The secret key: its bytes, or the path or URL of its file.
+        name: What the document and errors call the audio. By default its path.
+
+    Example:
+        >>> document = earmark.hash_audio("clip.mp3")
+    """
     chosen, name = load_scheme(scheme, load_key(key)), name or name_of(audio)
     with opened(audio) as source:
         info, fingerprints = fingerprint_audio(source, [chosen], name=name)

@@ -30,8 +30,14 @@ _SILENT_PEAK = 3e-4  # About ten steps of 16-bit audio, which covers dither.
 class Catalog:
     """One snapshot of a catalog, searched with one of its schemes. Threads may share it.
 
-    `location` is a folder or a gs:// or s3:// prefix. `key` is the secret key's bytes, or the file
-    that holds them. The snapshot is the newest unless one is named.
+    Args:
+        location: A folder, or a gs:// or s3:// prefix.
+        scheme: The name of the scheme to search with. By default "contrast", or else the first.
+        key: The secret key: its bytes, or the path or URL of its file.
+        snapshot: A snapshot's number. By default the newest.
+
+    Example:
+        >>> catalog = earmark.Catalog("catalog")
     """
 
     def __init__(
@@ -68,12 +74,24 @@ class Catalog:
         return self.reader.number
 
     def refreshed(self) -> Catalog:
-        """The catalog at its newest snapshot; this very object if there is no newer one."""
+        """The catalog at its newest snapshot; this very object if there is no newer one.
+
+        Example:
+            >>> catalog = catalog.refreshed()
+        """
         if self.reader.latest_number() == self.snapshot:
             return self
         return Catalog(self.reader.location, scheme=self.scheme.name, key=self._key)
 
     def track(self, track_id: str) -> Track | None:
+        """A track's URI, length in seconds and metadata; None if this snapshot lacks it.
+
+        Args:
+            track_id: The id, as in `Match.track`.
+
+        Example:
+            >>> seconds = catalog.track("album/01.flac").seconds
+        """
         return self.reader.track(track_id)
 
     def identify(
@@ -88,9 +106,19 @@ class Catalog:
     ) -> Identification:
         """Find every piece of catalog audio in a query of any length.
 
-        `audio` is a path, an object URL, a file's bytes, a binary file, or samples with their
-        `sample_rate`. The output of `earmark hash` may stand in for a file. An unreadable query
-        raises `AudioError`, or `InputError` if it is a hash document.
+        An unreadable query raises `AudioError`, or `InputError` if it is a hash document.
+
+        Args:
+            audio: A path, an object URL, a file's bytes, a binary file, an array of samples, or a
+                `HashDocument`. The output of `earmark hash` may stand in for a file.
+            sample_rate: In Hz. Only for samples, which need it.
+            name: What the result and errors call the query. By default its path.
+            effort: How far to search in tempo and pitch: "plain", "normal" or "thorough".
+            false_match_rate: The accepted chance that unknown audio gets a match.
+            limits: The largest query to accept.
+
+        Example:
+            >>> match = catalog.identify("clip.mp3").best  # None for unknown audio
         """
         options = SearchOptions.checked(effort, false_match_rate)
         name = name or name_of(audio)
@@ -120,13 +148,33 @@ class Catalog:
         effort: Effort | str = Effort.NORMAL,
         false_match_rate: float = DEFAULT_FALSE_MATCH_RATE,
     ) -> Identification:
-        """Search with a fingerprint that this catalog's scheme and key made."""
+        """Search with a bare fingerprint. Unlike a `HashDocument`, its origin is not checked.
+
+        Args:
+            fingerprint: One that this catalog's scheme and key made.
+            name, effort, false_match_rate: As for `identify`.
+
+        Example:
+            >>> fingerprint = earmark.hash_audio("clip.mp3").fingerprint
+            >>> match = catalog.identify_fingerprint(fingerprint, name="clip").best
+        """
         options = SearchOptions.checked(effort, false_match_rate)
         seconds = len(fingerprint) * self.scheme.frame_seconds
         return self._search_fingerprint(fingerprint, name, seconds, options)
 
     def matches(self, plays: Sequence[Play], query_seconds: float = np.inf) -> tuple[Match, ...]:
-        """The engine's plays, with their tracks' ids and metadata."""
+        """The search engine's plays as matches, with their tracks' ids and metadata.
+
+        Args:
+            plays: What a search of `engine` returned.
+            query_seconds: The query's length, to which times are clipped.
+
+        Example:
+            >>> from earmark.lookup.engines.protocol import SearchOptions
+            >>> fingerprint = earmark.hash_audio("clip.mp3").fingerprint
+            >>> plays = catalog.engine.search_fingerprint(fingerprint, SearchOptions())
+            >>> matches = catalog.matches(plays)
+        """
         tracks = self.reader.tracks_by_key({play.track_key for play in plays})
         return tuple(
             _match(play, tracks[play.track_key], query_seconds)

@@ -13,6 +13,8 @@ MATCH_STALL_SECONDS = 600.0
 
 @dataclass(frozen=True)
 class MatchReport(Report):
+    """What `match` returns: totals of the table that it wrote."""
+
     snapshot: int
     scheme: str
     uploads: int = 0
@@ -30,6 +32,8 @@ class MatchReport(Report):
 
 @dataclass(frozen=True)
 class DuplicateGroup(Report):
+    """Tracks that `duplicates` found to share audio."""
+
     tracks: tuple[str, ...]
     relation: Literal["same", "contains"]
     """Copies of one recording, with the most sound first; or a track and one that lies in it."""

@@ -19,6 +19,8 @@ def _with_lists(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class IngestReport(Report):
+    """What `ingest` returns. The counts are of files or tracks."""
+
     snapshot: int
     """The catalog's snapshot after the run. A run that changes nothing commits none."""
     added: int = 0

@@ -44,7 +44,12 @@ class _Edit:
 def remove(catalog: str | os.PathLike[str], ids: Iterable[str]) -> RemovalReport:
     """Take tracks down: no lookup of the next snapshot finds them, and no ingest adds them again.
 
-    An id that the catalog does not know is an error, and then nothing is removed.
+    Args:
+        catalog: A folder, or a gs:// or s3:// prefix.
+        ids: Track ids. If one is unknown, that is a `CatalogError` and nothing is removed.
+
+    Example:
+        >>> report = earmark.remove("catalog", ["album/01.flac"])
     """
     return _apply(catalog, ids, restoring=False)
 

@@ -41,12 +41,9 @@ _Result = TypeVar("_Result")
 @dataclass(frozen=True)
 class Settings:
     records: int = 100
-    """Clips that are hashed, as the catalog and as impostors."""
     seconds: float = 16
     attacked: int = 12
-    """Records that get every attack."""
     tokens: int = 40
-    """Short clips of each length to identify."""
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -76,9 +73,23 @@ def evaluate(
     workers: int | None = None,
     progress: Callable[[float, float], None] | None = None,
 ) -> Json:
-    """Run the papers' experiments on a folder, prefix or file; write and return the report.
+    """Run the papers' experiments on your own audio; write the report and return its JSON.
 
-    `report` is a folder, or a name that ends in .html or .json. The default is every scheme.
+    Args:
+        audio: A folder, a gs:// or s3:// prefix, or one long file.
+        report: A folder for report.html and report.json, or a name that ends in .html or .json.
+        schemes: Names of schemes. By default all, which takes minutes.
+        key: The secret key: its bytes, or the path or URL of its file.
+        records: How many clips to take from the audio, as the catalog and as impostors.
+        seconds: The length of each record.
+        attacked: How many records get every attack.
+        tokens: How many short clips of each length to identify.
+        seed: Decides the clips and the noise.
+        workers: Threads. By default one per core.
+        progress: Called with the work done and the total.
+
+    Example:
+        >>> result = earmark.evaluate("music", "report", schemes=["ssc"], records=4, attacked=1)
     """
     settings, secret = Settings(records, seconds, attacked, tokens, seed), load_key(key)
     names = list(schemes or SCHEME_NAMES)

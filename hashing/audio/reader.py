@@ -47,7 +47,15 @@ _BAD_PATH = (
 
 @dataclass(frozen=True)
 class Limits:
-    """What is refused with `AudioLimitError`. None is no limit."""
+    """The largest recording to read; more is an `AudioLimitError`. None is no limit.
+
+    Args:
+        max_bytes: The size of the encoded file.
+        max_seconds: The length of the decoded audio.
+
+    Example:
+        >>> limits = earmark.Limits(max_seconds=600)
+    """
 
     max_bytes: int | None = 64 << 30
     max_seconds: float | None = 48 * 3600

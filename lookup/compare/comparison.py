@@ -26,7 +26,6 @@ from earmark.schemas.fingerprint import Floats
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
 
 LIMITS = Limits(max_seconds=3 * 3600)
-"""Both recordings are held in memory."""
 _SHORTEST_SECONDS = 1
 _SILENT_PEAK = 3e-4
 _UNALIGNED_SECONDS = 60
@@ -49,7 +48,19 @@ def compare(
 ) -> Comparison:
     """Verify B against A. Either may be a clip that starts anywhere in the other.
 
-    Each is a path, an object URL, a file's bytes, a binary file, or samples at `sample_rate`.
+    Args:
+        a: The reference: a path, an object URL, a file's bytes, a binary file, or samples.
+        b: The recording in question, in any of the same forms.
+        scheme: The name of the scheme whose distance decides.
+        key: The secret key: its bytes, or the path or URL of its file.
+        sample_rate: In Hz, of whichever of the two are samples.
+        names: What the result and errors call A and B. By default their paths.
+        effort: How far to search in tempo and pitch: "plain", "normal" or "thorough".
+        false_match_rate: The accepted chance that unrelated recordings line up.
+        limits: The largest recordings to accept. Both are held in memory.
+
+    Example:
+        >>> verdict = earmark.compare("music/album/01.flac", "clip.mp3").verdict
     """
     options = SearchOptions.checked(effort, false_match_rate)
     chosen, aligner = load_scheme(scheme, load_key(key)), Contrast()

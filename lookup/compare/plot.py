@@ -32,7 +32,15 @@ def plot_format(path: str | os.PathLike[str]) -> str:
 
 
 def plot_comparison(comparison: Comparison, path: str | os.PathLike[str]) -> None:
-    """Write the plot as PNG, SVG or PDF, going by the file's name."""
+    """Draw how two recordings line up, and where they differ.
+
+    Args:
+        comparison: What `compare` returned.
+        path: The file to write. Its suffix picks the format: .png, .svg or .pdf.
+
+    Example:
+        >>> earmark.plot_comparison(earmark.compare("music/album/01.flac", "clip.mp3"), "edits.png")
+    """
     from matplotlib.figure import Figure
 
     kind, picture = plot_format(path), io.BytesIO()

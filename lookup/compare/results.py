@@ -32,6 +32,8 @@ class Difference(Segment):
 
 @dataclass(frozen=True)
 class Comparison:
+    """What `compare` returns: the verdict, how the two line up, and the edits between them."""
+
     a: str
     b: str
     a_seconds: float

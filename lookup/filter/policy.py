@@ -121,7 +121,19 @@ class Rule(Selection):
 
 
 class Policy(_Table):
-    """What to do about an upload. `Policy()` has the defaults, and `Policy.load` reads TOML."""
+    """What to do about an upload. docs/filter.md describes each setting and its default.
+
+    Args:
+        block, review: The matched `seconds` or shares, and the `confidence`, for each decision.
+        allow: Tracks that never count, by `tracks`, `prefixes` or `metadata`.
+        rules: Such selections, each with an `action`. The first that holds a track applies.
+        unreadable: The decision for an upload that cannot be read: "review" or "block".
+        incomplete: The least decision for one that is damaged, cut short or too short.
+        effort: How far to search in tempo and pitch: "plain", "normal" or "thorough".
+
+    Example:
+        >>> policy = earmark.Policy(block={"seconds": 10}, allow={"prefixes": ["promo/"]})
+    """
 
     block: Level = Level()
     review: ReviewLevel = ReviewLevel()
@@ -145,7 +157,14 @@ class Policy(_Table):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Policy:
-        """Raises `InputError`, which names the file and the setting."""
+        """Read a policy. A bad one raises `InputError`, which names the file and the setting.
+
+        Args:
+            path: A local TOML file.
+
+        Example:
+            >>> policy = earmark.Policy.load("policy.toml")
+        """
         try:
             with open(path, "rb") as file:
                 return cls.model_validate(tomllib.loads(_text(file.read(_MAX_FILE_BYTES + 1))))

@@ -19,9 +19,18 @@ def filter_upload(
     name: str | None = None,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Verdict:
-    """Decide about anything that `Catalog.identify` takes.
+    """Block, review or allow an upload.
 
     An unreadable upload raises nothing: its verdict has an `error`, and is never "allow".
+
+    Args:
+        catalog: The opened catalog to search.
+        upload: Anything that `Catalog.identify` takes.
+        policy: What earns each decision. By default `Policy()`.
+        sample_rate, name, limits: As for `Catalog.identify`.
+
+    Example:
+        >>> decision = earmark.filter_upload(earmark.Catalog("catalog"), "clip.mp3").decision
     """
     policy, name = policy or Policy(), name or name_of(upload)
     try:

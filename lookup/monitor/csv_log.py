@@ -27,7 +27,16 @@ _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 @contextmanager
 def csv_log(target: str | os.PathLike[str] | BinaryIO) -> Iterator[Callable[[Airing], None]]:
-    """Yields a function that writes one play and flushes it. An existing log is added to."""
+    """Yields a function that writes one play as a CSV row, and flushes it.
+
+    Args:
+        target: A binary file, or a path. An existing log there is added to.
+
+    Example:
+        >>> with earmark.csv_log("plays.csv") as write:
+        ...     for play in earmark.monitor(earmark.Catalog("catalog"), "radio.mp3"):
+        ...         write(play)
+    """
     if not isinstance(target, str | os.PathLike):
         _write(target, _HEADER + b"\r\n")
         yield lambda airing: _write(target, _row(airing))

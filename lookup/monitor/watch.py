@@ -38,12 +38,20 @@ def monitor(
     give_up_seconds: float | None = None,
     stop: threading.Event | None = None,
 ) -> Generator[Airing, None, None]:
-    """Yield each play soon after it ends, in constant memory.
+    """Yield each play of a catalog track in a stream soon after it ends, in constant memory.
 
-    `stream` is a path, an object URL, a binary file or pipe, or an http(s) URL, which is connected
-    to again when cut: for ever, or for `give_up_seconds`. `false_match_rate` holds for each hour.
-    A live stream moves to new snapshots, unless `poll_seconds` is None. Setting `stop` ends the
-    plays that are under way, and then the iteration.
+    Args:
+        catalog: The opened catalog to search.
+        stream: A path, an object URL, a binary file or pipe, or an http(s) URL.
+        name: What errors and the log call the stream. By default its path or URL.
+        effort: How far to search in tempo and pitch: "plain", "normal" or "thorough".
+        false_match_rate: The accepted chance of a false play in each hour of the stream.
+        poll_seconds: How often a live stream looks for a new snapshot; None for never.
+        give_up_seconds: How long to keep reconnecting to an http(s) URL; None for ever.
+        stop: Setting it ends the plays that are under way, and then the iteration.
+
+    Example:
+        >>> plays = list(earmark.monitor(earmark.Catalog("catalog"), "radio.mp3"))
     """
     options = SearchOptions.checked(effort, false_match_rate, live=True)
     for label, seconds in (("poll_seconds", poll_seconds), ("give_up_seconds", give_up_seconds)):
