@@ -10,14 +10,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from earmark.catalog.format.shard import Shard
-from earmark.lookup.engines.contrast.codes import (
-    RMS,
-    RMS_STEP,
-    SIGNS,
-    TOTAL,
-    Words,
-    similarities,
-)
+from earmark.lookup.engines.contrast.codes import RMS, RMS_STEP, SIGNS, TOTAL, Words, similarities
 from earmark.lookup.engines.contrast.fit import Line
 from earmark.lookup.engines.contrast.query import PLAIN, Query
 from earmark.lookup.engines.contrast.score import run_score
