@@ -21,7 +21,7 @@ def service(monkeypatch):
         yield running
 
 
-def test_failed_polls_cost_neither_the_job_nor_its_lease(service, night, capfd):
+def test_failed_polls_cost_neither_the_job_nor_its_lease(service, night, capfd, caplog):
     def finish():
         (lease,) = (night.catalog / "runs").glob("*.json")
         result = lease.with_name(f"{lease.stem}-job.result")
@@ -31,6 +31,7 @@ def test_failed_polls_cost_neither_the_job_nor_its_lease(service, night, capfd):
     service.answers = [429, "RUNNING", "RUNNING", 429, "RUNNING", 429, 429, 429, "RUNNING", finish]
     assert night.ingest(beam_options=service.options).added == 5
     assert not service.requested and "Traceback" not in capfd.readouterr().err
+    assert "asking for the job's status failed" in caplog.text
 
 
 def test_a_job_that_someone_cancels_is_named_with_its_state(service, night):

@@ -12,6 +12,8 @@ from types import SimpleNamespace
 
 from apache_beam.runners.dataflow import dataflow_runner
 from apache_beam.runners.dataflow.internal import apiclient
+from apache_beam.utils import retry
+from google.api_core.exceptions import GoogleAPICallError
 from google.cloud.dataflow_v1beta3 import Job, JobState
 
 JOB = "2026-01-01-job"
@@ -20,6 +22,8 @@ JOB = "2026-01-01-job"
 class LoopbackRunner(dataflow_runner.DataflowRunner):
     def run_pipeline(self, pipeline, options, pipeline_proto=None):
         dataflow_runner.time = SimpleNamespace(sleep=lambda _: time.sleep(0.01), time=time.time)
+        # As with Beam's `gcp` extra, under which it does not retry a 429.
+        retry.GoogleAPICallError = GoogleAPICallError
         self.dataflow_client = apiclient.DataflowApplicationClient(options)
         job = Job(id=JOB, current_state=JobState.JOB_STATE_RUNNING)
         return dataflow_runner.DataflowPipelineResult(job, self, options)
