@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import corpus
-from benchmarks.training import save_projection, train_projection
+from earmark.evaluation.training import train_projection
 from earmark.hashing.schemes.contrast import Contrast
 
 SEED = 1
@@ -27,7 +27,7 @@ def main(output: Path) -> None:
     prompts = [p for p in corpus.package_files(corpus.SPEECH_PACKAGE) if "silence" not in p.parts]
     speech = np.concatenate([corpus.decoded(path, rate) for path in prompts[len(prompts) // 2 :]])
     music = (corpus.decoded(files[name], rate) for name in training_names())
-    save_projection(train_projection(music, speech, SEED), output)
+    train_projection(music, speech, SEED).save(output)
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""Attacks, experiments, their report, and the demo."""
+"""Attacks, experiments, reports and the training of the default scheme."""

@@ -22,6 +22,14 @@ class Projection:
     noise_spread: Floats
     """(bands,): how much each band's contrast changes from frame to frame in Gaussian noise."""
 
+    def save(self, path: Path) -> None:
+        with path.open("wb") as file:
+            np.savez(
+                file,
+                directions=self.directions.astype("<f2"),
+                noise_spread=self.noise_spread.astype("<f2"),
+            )
+
     @classmethod
     def load(cls, path: Path) -> Projection:
         with np.load(path) as arrays:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks.training import save_projection, train_projection
+from earmark.evaluation.training import train_projection
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.hashing.schemes.contrast.projection import Projection, rotated, shipped
@@ -64,7 +64,7 @@ def test_training_follows_its_seed(tmp_path):
     first, again, other = (train_projection(music, None, seed) for seed in (1, 1, 2))
     assert np.array_equal(first.directions, again.directions)
     assert not np.allclose(first.directions, other.directions, atol=0.01)
-    save_projection(first, tmp_path / "trained.npz")
+    first.save(tmp_path / "trained.npz")
     assert Projection.load(tmp_path / "trained.npz").directions.shape == shipped().directions.shape
 
 

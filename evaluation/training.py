@@ -6,7 +6,6 @@ It keeps the directions in which music varies most, compared with what damage do
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 import numpy as np
 import scipy.linalg
@@ -56,16 +55,6 @@ def train_projection(music: Iterable[Floats], speech: Floats | None, seed: int) 
     directions *= np.sign(directions[np.abs(directions).argmax(axis=0), np.arange(scheme.bits)])
     directions *= np.sqrt(count / gains)
     return Projection(directions.astype(np.float32), _noise_spread(scheme, rng))
-
-
-def save_projection(projection: Projection, path: Path) -> None:
-    """Write what `Projection.load` reads, in half precision."""
-    with path.open("wb") as file:
-        np.savez(
-            file,
-            directions=projection.directions.astype("<f2"),
-            noise_spread=projection.noise_spread.astype("<f2"),
-        )
 
 
 def _clips(music: Iterable[Floats], length: int, rng: Generator) -> Iterator[Floats]:
