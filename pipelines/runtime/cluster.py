@@ -55,6 +55,8 @@ def run_on_cluster(pipeline: Any) -> EarmarkError | None:
         name = f"the Beam job {job.job_id()}" if getattr(job, "has_job", 0) else "the Beam job"
         abandoned = threading.Event()
         following = in_background(lambda: _follow(job, abandoned))
+        if client := getattr(job, "client", None):  # Dask's
+            in_background(lambda: _keep_dask_going(client, abandoned))
         try:
             while wait([following], SIGNAL_POLL_SECONDS).not_done and not terminated.is_set():
                 pass
@@ -71,7 +73,7 @@ def run_on_cluster(pipeline: Any) -> EarmarkError | None:
             raise
         finally:
             abandoned.set()
-            if client := getattr(job, "client", None):  # Dask's
+            if client:
                 client.close()
 
 
@@ -90,6 +92,12 @@ def _follow(job: Any, abandoned: threading.Event) -> tuple[str, Exception | None
         given_up = silent_since and time.monotonic() - silent_since > _PATIENCE_SECONDS
         if PipelineState.is_terminal(state) or given_up or abandoned.wait(_POLL_SECONDS):
             return state, failure
+
+
+def _keep_dask_going(client: Any, abandoned: threading.Event) -> None:
+    """Dask's scheduler can forget its queue when a worker dies, until another task is submitted."""
+    while not abandoned.wait(_POLL_SECONDS):
+        client.submit(int, pure=False).release()
 
 
 def _cancel(job: Any) -> str:

@@ -17,6 +17,13 @@ ON_DASK = (
     "--dask_npartitions=4",
 )
 LOOPBACK = ("--host=127.0.0.1", "--no-dashboard")
+SET_SATURATION = f"""
+import sys, distributed
+level = float(sys.argv[1])
+distributed.Client({SCHEDULER!r}).run_on_scheduler(
+    lambda dask_scheduler: setattr(dask_scheduler, "WORKER_SATURATION", level)
+)
+"""
 WAIT_FOR_TWO = f"import distributed; distributed.Client({SCHEDULER!r}).wait_for_workers(2)"
 
 
@@ -185,8 +192,16 @@ def users(cluster, world, which, **options):
     return printed[0] if printed else None
 
 
+@pytest.fixture
+def without_queue(cluster, driver):
+    """As the manual asks for a user's pipelines. Our commands' tests keep Dask's default."""
+    driver.run("python", "-c", SET_SATURATION, "inf")
+    yield
+    driver.run("python", "-c", SET_SATURATION, "1.1")
+
+
 @pytest.mark.parametrize("killed", [False, True], ids=["undisturbed", "killed-while-clearing"])
-def test_a_users_pipeline_writes_the_catalog(cluster, world, killed):
+def test_a_users_pipeline_writes_the_catalog(cluster, world, killed, without_queue):
     catalog, moment = f"users-{killed}", {"method": "DELETE", "path": ".staged", "after": 3}
     (report,) = users(cluster, world, catalog, prepare=lambda: killed and kill_one(cluster, moment))
     assert sum(worker.alive for worker in cluster.workers) == 2 - killed
