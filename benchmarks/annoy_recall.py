@@ -19,6 +19,7 @@ from benchmarks import paper_material as material
 from benchmarks import papers
 from earmark.catalog.format.annoy_index import AnnoyForest
 from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, shard_capacity, write_shard
+from earmark.catalog.open_index import OpenIndex
 from earmark.hashing.schemes.papers.base import PaperScheme
 from earmark.hashing.schemes.protocol import identity
 from earmark.hashing.schemes.registry import SCHEME_NAMES, load_scheme
@@ -78,7 +79,10 @@ def measure(scheme: PaperScheme, hours: float, folder: Path) -> dict[str, Any]:
     real, queries = papers.hashed(scheme, _SEED)
     started = time.process_time()
     shards, items = zip(*build(scheme, real, hours, folder), strict=True)
-    build_seconds, engine = time.process_time() - started, PaperEngine(scheme, shards)
+    build_seconds, engine = (
+        time.process_time() - started,
+        PaperEngine(scheme, OpenIndex.of_shards(shards)),
+    )
     right, false, times, probes = [], [], [], []
     for clip, query in list(zip(clips, queries, strict=True))[::2]:
         started = time.process_time()

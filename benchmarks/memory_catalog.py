@@ -11,6 +11,7 @@ import numpy as np
 from benchmarks import corpus
 from benchmarks.stranger_clips import recordings
 from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, write_shard
+from earmark.catalog.open_index import OpenIndex
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.hashing.schemes.protocol import fingerprint_samples
 from earmark.lookup.engines.contrast.engine import ContrastEngine
@@ -47,5 +48,7 @@ def shard_of(path: Path, tracks: Iterable[Floats]) -> Shard:
 
 
 def search(shard: Shard, samples: Floats, rate: float = DEFAULT_FALSE_MATCH_RATE) -> list[Play]:
-    running = ContrastEngine(_SCHEME, [shard]).search(SearchOptions(false_match_rate=rate))
+    running = ContrastEngine(_SCHEME, OpenIndex.of_shards([shard])).search(
+        SearchOptions(false_match_rate=rate)
+    )
     return running.feed(samples.astype(np.float32)) + running.finish()

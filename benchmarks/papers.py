@@ -15,6 +15,7 @@ import numpy as np
 from benchmarks import corpus
 from benchmarks import paper_material as material
 from benchmarks.paper_material import RATE
+from earmark.catalog.open_index import OpenIndex
 from earmark.evaluation import effects, records
 from earmark.evaluation.attacks import ATTACKS
 from earmark.evaluation.records import Record
@@ -95,7 +96,7 @@ def search(scheme: PaperScheme, seed: int) -> str:
     with tempfile.TemporaryDirectory() as folder:
         shards = [material.shard_of(scheme, tracks, Path(folder, "shard"))]
         for calibrated in (True, False):
-            engine = PaperEngine(scheme, shards, calibrated=calibrated)
+            engine = PaperEngine(scheme, OpenIndex.of_shards(shards), calibrated=calibrated)
             outcomes: dict[str, list[bool]] = {group: [] for group in groups()}
             for clip, query in zip(draw(seed), queries, strict=True):
                 plays = engine.search_fingerprint(query, SearchOptions())

@@ -1,4 +1,4 @@
-"""Rebuild the projection that ships: `python -m benchmarks.retrain OUTPUT`."""
+"""Rebuild the projections that ship: `python -m benchmarks.retrain FOLDER`."""
 
 import sys
 from pathlib import Path
@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import corpus
-from earmark.evaluation.training import train_projection
-from earmark.hashing.schemes.contrast import Contrast
+from earmark.evaluation.training import train_anchor_projection, train_projection
+from earmark.hashing.schemes.contrast import Contrast, projection
 
 SEED = 1
 
@@ -21,13 +21,14 @@ def is_training(name: str) -> bool:
     return int(name.split("/")[1][:3]) % 2 == 0
 
 
-def main(output: Path) -> None:
+def main(folder: Path) -> None:
     rate = Contrast.sample_rate
     files = corpus.files(corpus.CATALOG_PACKAGES)
     prompts = [p for p in corpus.package_files(corpus.SPEECH_PACKAGE) if "silence" not in p.parts]
     speech = np.concatenate([corpus.decoded(path, rate) for path in prompts[len(prompts) // 2 :]])
-    music = (corpus.decoded(files[name], rate) for name in training_names())
-    train_projection(music, speech, SEED).save(output)
+    music = [corpus.decoded(files[name], rate) for name in training_names()]
+    train_projection(music, speech, SEED).save(folder / projection.SHIPPED.name)
+    train_anchor_projection(music, SEED).save(folder / projection.SHIPPED_ANCHORS.name)
 
 
 if __name__ == "__main__":

@@ -8,12 +8,11 @@ import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
-
-from earmark.catalog.format.deletions import TrackKeys, read_deletions, track_keys_of
-from earmark.catalog.format.files import check_content, checked_path, damaged
+from earmark.catalog.format.deletions import TrackKeys, track_keys_of
+from earmark.catalog.format.files import check_content, damaged
 from earmark.catalog.format.parquet import from_parquet
-from earmark.catalog.format.shard import Shard, open_shard
+from earmark.catalog.format.parts import WHOLE, Part
+from earmark.catalog.format.shard import Shard
 from earmark.catalog.format.track_keys import (
     KEY_BITS,
     PLACE_BITS,
@@ -21,9 +20,10 @@ from earmark.catalog.format.track_keys import (
     as_track_id,
     place_of,
 )
+from earmark.catalog.open_index import OpenIndex, open_index
 from earmark.catalog.snapshots import latest_number, load_snapshot, snapshot_numbers
 from earmark.schemas.errors import CatalogError, DamagedCatalogError, NotFoundError
-from earmark.schemas.snapshot import Segment, Snapshot, TableRef
+from earmark.schemas.snapshot import Snapshot, TableRef
 from earmark.storage.cache import local_copy
 from earmark.storage.locations import open_store
 from earmark.storage.names import name_to_text
@@ -55,7 +55,7 @@ class CatalogReader:
         self._partitions = [
             part.tracks and _TrackFile(store, part.tracks) for part in snapshot.partitions
         ]
-        self._shards: dict[str, list[Shard]] = {}
+        self._indexes: dict[tuple[str, Part], OpenIndex] = {}
         self._lock = threading.Lock()
 
     @classmethod
@@ -72,11 +72,14 @@ class CatalogReader:
     def latest_number(self) -> int:
         return latest_number(self.store)
 
-    def shards(self, scheme: str) -> list[Shard]:
+    def index(self, scheme: str, part: Part = WHOLE) -> OpenIndex:
         with self._lock:
-            if scheme not in self._shards:
-                self._shards[scheme] = self._open_shards(scheme)
-            return list(self._shards[scheme])
+            if (scheme, part) not in self._indexes:
+                self._indexes[scheme, part] = self._open_index(scheme, part)
+            return self._indexes[scheme, part]
+
+    def shards(self, scheme: str) -> list[Shard]:
+        return list(self.index(scheme).shards)
 
     def tracks_by_key(self, track_keys: Iterable[int]) -> dict[int, Track]:
         """The tracks that have these track keys. A deleted or unknown one is left out."""
@@ -92,28 +95,18 @@ class CatalogReader:
         file = self._partitions[span.overlapping(self.snapshot.partition_bits).start]
         return file.tracks_in(span) if file else []
 
-    def _open_shards(self, scheme: str) -> list[Shard]:
+    def _open_index(self, scheme: str, part: Part) -> OpenIndex:
         where = name_to_text(self.location)
         if (index := self.snapshot.index(scheme)) is None:
             raise CatalogError(f"{where}: has no {scheme} index, only {', '.join(self.schemes)}")
         try:
-            deleted = read_deletions(self.store, index)
-            return [self._open_shard(segment, deleted) for segment in index.segments]
+            return open_index(self.store, index, part)
         except DamagedCatalogError as error:
             if self.number not in snapshot_numbers(self.store):
                 raise CollectedError(
                     f"{where}: gc has deleted snapshot {self.number}; open the catalog again"
                 ) from None
             raise DamagedCatalogError(f"{error}; run `earmark verify`") from None
-
-    def _open_shard(self, segment: Segment, deleted: TrackKeys) -> Shard:
-        path = checked_path(self.store, segment.shard)
-        annoy = checked_path(self.store, segment.annoy) if segment.annoy else None
-        shard = open_shard(path, annoy)
-        if len(deleted):
-            nearest = deleted[np.searchsorted(deleted, shard.track_keys).clip(max=len(deleted) - 1)]
-            shard.live[nearest == shard.track_keys] = False
-        return shard
 
 
 class CollectedError(CatalogError):

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
+from earmark.catalog.open_index import OpenIndex
 from earmark.evaluation.records import RATE, Record, hashed
 from earmark.evaluation.statistics import Doubles
 from earmark.hashing.audio.samples import resample
@@ -43,7 +44,7 @@ class Subject:
         self.hashes = [self.comparable(one) for one in stored]
         tracks = (ShardTrack(n, one, scheme.index_entries(one)) for n, one in enumerate(stored))
         write_shard(folder / scheme.name, tracks)
-        self._engine = open_engine(scheme, [open_shard(folder / scheme.name)])
+        self._engine = open_engine(scheme, OpenIndex.of_shards([open_shard(folder / scheme.name)]))
 
     def comparable(self, stored: Fingerprint) -> NDArray[Any]:
         """The values in time order, without a silent end."""

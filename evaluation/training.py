@@ -1,4 +1,4 @@
-"""Training of the projection that `contrast` ships.
+"""Training of the projections that `contrast` ships.
 
 It keeps the directions in which music varies most, compared with what damage does to it.
 """
@@ -12,9 +12,10 @@ import scipy.linalg
 import scipy.signal
 from numpy.random import Generator
 
-from earmark.evaluation.effects import rms
-from earmark.hashing.schemes.contrast import Contrast, activity
-from earmark.hashing.schemes.contrast.projection import Projection
+from earmark.evaluation.effects import rms, speed
+from earmark.hashing.schemes.contrast import AnchoredContrast, Contrast, activity, anchors
+from earmark.hashing.schemes.contrast.anchored import interleaved
+from earmark.hashing.schemes.contrast.projection import AnchorProjection, Projection
 from earmark.schemas.errors import UsageError
 from earmark.schemas.fingerprint import Floats
 
@@ -24,6 +25,9 @@ _RIDGE = 0.15
 _MAX_DETUNE_CENTS = 15
 _QUIET_RMS = 0.003
 _EDGE_TICKS = 12
+_ANCHOR_SPEEDS = (0.8, 1.25)
+_ANCHOR_TEMPO_ERROR = 0.1
+_ANCHOR_QUIETER_DB = 12
 
 
 def train_projection(music: Iterable[Floats], speech: Floats | None, seed: int) -> Projection:
@@ -42,19 +46,60 @@ def train_projection(music: Iterable[Floats], speech: Floats | None, seed: int) 
         damage += error.T @ error
         mean += clean.sum(axis=0)
         count += len(clean)
-    if count < 4 * size:
+    # Directions blind to the mean patch give balanced bits, and leave silence at zero.
+    blind = 1e4 * (_RIDGE * np.trace(damage) / size) * np.outer(mean, mean) / (mean @ mean or 1)
+    directions = _steadiest(signal, damage, blind, scheme.bits, count)
+    return Projection(directions, _noise_spread(scheme, rng))
+
+
+def train_anchor_projection(music: Iterable[Floats], seed: int) -> AnchorProjection:
+    """The same for anchors, against milder noise and a change of speed that is known roughly."""
+    scheme, rng = AnchoredContrast(anchor_projection_sha256=""), np.random.default_rng(seed)
+    clean, errors = [], []
+    for clip in _clips(music, CLIP_SECONDS * scheme.sample_rate, rng):
+        features, salience = _anchor_maps(scheme, clip)
+        peaks = anchors.peaks(
+            salience, _EDGE_TICKS, len(salience) - _EDGE_TICKS, scheme.anchor_bands
+        )
+        peaks = peaks[
+            anchors.strongest(peaks, scheme.anchor_block_ticks, 2 * scheme.anchors_a_block)
+        ]
+        factor = np.exp(rng.uniform(*np.log(_ANCHOR_SPEEDS)))
+        moved = peaks.copy()
+        moved["tick"] = np.rint(peaks["tick"] / factor + rng.normal(0, 0.5, len(peaks)))
+        moved["band"] += round(anchors.BANDS_PER_OCTAVE * np.log2(factor))
+        sped = speed(clip, scheme.sample_rate, factor=factor)
+        heard, _ = _anchor_maps(scheme, _damaged(sped, None, scheme, rng, _ANCHOR_QUIETER_DB))
+        guess = factor * (1 + rng.uniform(-1, 1) * _ANCHOR_TEMPO_ERROR)
+        clean.append(scheme.anchor_patches(features, peaks))
+        errors.append(scheme.anchor_patches(heard, moved, guess) - clean[-1])
+    signal, damage = (np.concatenate(rows, dtype=np.float64) for rows in (clean, errors))
+    signal -= (mean := signal.mean(axis=0))
+    directions = _steadiest(
+        signal.T @ signal, damage.T @ damage, 0, scheme.anchor_bits, len(signal)
+    )
+    return AnchorProjection(directions, mean.astype(np.float32))
+
+
+def _steadiest(
+    signal: np.ndarray, damage: np.ndarray, penalty: np.ndarray | float, bits: int, count: int
+) -> Floats:
+    """From the summed outer products of `count` patches and of their errors."""
+    if count < 4 * (size := len(signal)):
         raise UsageError("training needs at least five minutes of music, in files of 8 s or more")
     ridge = _RIDGE * np.trace(damage) / size
-    # Directions blind to the mean patch give balanced bits, and leave silence at zero.
-    blind = 1e4 * ridge * np.outer(mean, mean) / (mean @ mean)
     gains, directions = scipy.linalg.eigh(
-        signal,
-        damage + ridge * np.eye(size) + blind,
-        subset_by_index=[size - scheme.bits, size - 1],
+        signal, damage + ridge * np.eye(size) + penalty, subset_by_index=[size - bits, size - 1]
     )
-    directions *= np.sign(directions[np.abs(directions).argmax(axis=0), np.arange(scheme.bits)])
-    directions *= np.sqrt(count / gains)
-    return Projection(directions.astype(np.float32), _noise_spread(scheme, rng))
+    directions *= np.sign(directions[np.abs(directions).argmax(axis=0), np.arange(bits)])
+    return np.asarray(directions * np.sqrt(count / gains), np.float32)
+
+
+def _anchor_maps(scheme: AnchoredContrast, samples: Floats) -> tuple[Floats, Floats]:
+    """The features and the salience, on the logarithmic axis."""
+    banks = [scheme.analyser(hz).feed(samples, last=True) for hz in scheme.fine_banks]
+    features = scheme.on_log_axis(interleaved([scheme.features(scheme.contrast(b)) for b in banks]))
+    return features, anchors.salience(features, scheme.on_log_axis(interleaved(banks)))
 
 
 def _clips(music: Iterable[Floats], length: int, rng: Generator) -> Iterator[Floats]:
@@ -71,7 +116,9 @@ def _patches(scheme: Contrast, samples: Floats, band_hz: Floats) -> Floats:
     return scheme.patches(features, _EDGE_TICKS, len(features) - _EDGE_TICKS)
 
 
-def _damaged(clip: Floats, speech: Floats | None, scheme: Contrast, rng: Generator) -> Floats:
+def _damaged(
+    clip: Floats, speech: Floats | None, scheme: Contrast, rng: Generator, quieter_db: float = 0
+) -> Floats:
     rate = scheme.sample_rate
     damaged: np.ndarray = np.roll(
         clip, rng.integers(-scheme.hop_samples // 2, scheme.hop_samples // 2)
@@ -93,7 +140,7 @@ def _damaged(clip: Floats, speech: Floats | None, scheme: Contrast, rng: Generat
         spectrum = np.fft.rfft(rng.standard_normal(len(clip))) / np.sqrt(hz)
         noise = np.fft.irfft(spectrum, len(clip))
         snr_db = rng.uniform(-4, 11)
-    mixed = damaged / rms(damaged) + noise / rms(noise) * 10 ** (-snr_db / 20)
+    mixed = damaged / rms(damaged) + noise / rms(noise) * 10 ** (-(snr_db + quieter_db) / 20)
     return np.asarray(mixed, np.float32)
 
 

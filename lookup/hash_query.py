@@ -29,7 +29,8 @@ def hash_audio(
     Example:
         >>> document = earmark.hash_audio("clip.mp3")
     """
-    chosen, name = load_scheme(scheme, load_key(key)), name or name_of(audio)
+    # A document has no anchors, which leaves `contrast` at version 1 for every catalog and client.
+    chosen, name = load_scheme(scheme, load_key(key), version=1), name or name_of(audio)
     with opened(audio) as source:
         info, fingerprints = fingerprint_audio(source, [chosen], name=name)
     return HashDocument(name, info.seconds, identity(chosen), fingerprints[chosen.name])

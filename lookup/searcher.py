@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from earmark.catalog.format.parts import WHOLE, Part
 from earmark.catalog.reader import CatalogReader, CollectedError, Track
 from earmark.hashing.audio.reader import DEFAULT_LIMITS, AudioSource, Limits, open_audio
 from earmark.hashing.audio.samples import resample, to_mono
@@ -17,6 +18,7 @@ from earmark.hashing.schemes.registry import DEFAULT_SCHEME, restore_scheme
 from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.lookup.engines.registry import open_engine
 from earmark.lookup.keys import KeySource, load_key
+from earmark.lookup.parts import PartialIdentification
 from earmark.lookup.queries import document_or_audio, name_of, opened
 from earmark.schemas.errors import AudioLimitError, CatalogError, InputError, UsageError
 from earmark.schemas.fingerprint import Fingerprint, Floats
@@ -39,6 +41,8 @@ class Catalog:
     Example:
         >>> catalog = earmark.Catalog("catalog")
     """
+
+    part = WHOLE
 
     def __init__(
         self,
@@ -67,11 +71,19 @@ class Catalog:
             )
         self.reader = reader
         self.scheme = restore_scheme(schemes[name], self._key, reader.location)
-        self.engine = open_engine(self.scheme, reader.shards(name))
+        self.engine = open_engine(self.scheme, reader.index(name, self.part))
 
     @property
     def snapshot(self) -> int:
         return self.reader.number
+
+    def warm(self) -> None:
+        """Read the whole index into memory now, so that no later search waits for the disk.
+
+        Example:
+            >>> catalog.warm()
+        """
+        self.reader.index(self.scheme.name, self.part).warm()
 
     def refreshed(self) -> Catalog:
         """The catalog at its newest snapshot; this very object if there is no newer one.
@@ -197,7 +209,9 @@ class Catalog:
     def _identify_document(
         self, document: HashDocument, name: str, options: SearchOptions, limits: Limits
     ) -> Identification:
-        ours, theirs = self.reader.schemes[self.scheme.name], document.scheme
+        # Only frames are searched, and those are the same with anchors and without.
+        ours = self.reader.schemes[self.scheme.name].without_anchors()
+        theirs = document.scheme.without_anchors()
         if theirs.name != ours.name:
             raise InputError(
                 f"{name}: hashed with {theirs.name}, but the search is with {ours.name}"
@@ -233,6 +247,21 @@ class Catalog:
         return Identification(
             name, matches, round(seconds, 3), self.snapshot, self.scheme.name, note, warnings
         )
+
+
+class CatalogPart(Catalog):
+    """Searches only one share of the tracks. `lookup.parts.combined` joins the parts' answers."""
+
+    def __init__(self, location: str | os.PathLike[str], part: Part, **options: Any) -> None:
+        self.part = part
+        super().__init__(location, **options)
+
+    def _answer(self, name: str, plays: list[Play], *more: Any) -> PartialIdentification:  # type: ignore[override]
+        answer = super()._answer(name, plays, *more)
+        known = self.reader.tracks_by_key({play.track_key for play in plays})
+        plays = [play for play in plays if play.track_key in known]
+        merits, agreements = (p.merit for p in plays), (p.agreement for p in plays)
+        return PartialIdentification(**vars(answer), merits=(*merits,), agreements=(*agreements,))
 
 
 def _match(play: Play, track: Track, query_seconds: float) -> Match:

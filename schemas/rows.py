@@ -24,6 +24,7 @@ class FingerprintRow(NamedTuple):
     active: Optional[bytes] = None
     bits: Optional[bytes] = None
     vectors: Optional[Sequence[np.float32]] = None
+    anchors: Optional[bytes] = None
     warnings: Sequence[str] = ()
     error: Optional[str] = None
 
@@ -47,6 +48,7 @@ class CatalogTrackRow(NamedTuple):
     active: Optional[bytes] = None
     bits: Optional[bytes] = None
     vectors: Optional[Sequence[np.float32]] = None
+    anchors: Optional[bytes] = None
 
 
 class MatchRow(NamedTuple):

@@ -11,7 +11,9 @@ from typing import Any
 from earmark.schemas.errors import DamagedCatalogError, NewerFormatError
 from earmark.schemas.fingerprint import SchemeIdentity
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_SINCE_FORMAT_2 = {"optional": True}
+"""Marks a field that is left out while it has its default, as in all that format 1 wrote."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,22 @@ class Segment:
     frames: int
     shard: FileRef
     annoy: AnnoyRef | None = None
+    tiered: bool = field(default=False, metadata=_SINCE_FORMAT_2)
+    """Whether its tracks have anchors, and a tier indexes them. Else the shard has an index."""
+    part: int = field(default=0, metadata=_SINCE_FORMAT_2)
 
     def files(self) -> Iterator[FileRef]:
         return filter(None, (self.fingerprints, self.shard, self.annoy))
+
+
+@dataclass(frozen=True)
+class Tier:
+    """LSH tables over some tiered segments of one part."""
+
+    shards: tuple[str, ...]
+    """The names of those segments' shards, in the order in which their frames are numbered."""
+    ranges: tuple[FileRef, ...]
+    """As many as a power of two: file n has the words whose highest bits are n."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +70,9 @@ class SchemeIndex:
     segments: tuple[Segment, ...] = ()
     deletions: TableRef | None = None
     """The track keys that are still in the segments, though their tracks are gone."""
+    tiers: tuple[Tier, ...] = field(default=(), metadata=_SINCE_FORMAT_2)
+    parts: int = field(default=1, metadata=_SINCE_FORMAT_2)
+    """The segments are dealt to this many parts, so that a machine can hold just some of them."""
 
     @property
     def deleted(self) -> int:
@@ -67,6 +85,8 @@ class SchemeIndex:
     def files(self) -> Iterator[FileRef]:
         for segment in self.segments:
             yield from segment.files()
+        for tier in self.tiers:
+            yield from tier.ranges
         if self.deletions:
             yield self.deletions
 
@@ -118,7 +138,7 @@ class Snapshot:
             yield from index.files()
 
     def to_bytes(self) -> bytes:
-        return json.dumps(dataclasses.asdict(self), separators=(",", ":")).encode() + b"\n"
+        return json.dumps(self, default=_as_json, separators=(",", ":")).encode() + b"\n"
 
     @classmethod
     def from_bytes(cls, content: bytes, where: str) -> Snapshot:
@@ -140,8 +160,9 @@ class Snapshot:
 
 # Records are checked against their annotations here, because importing pydantic and building its
 # validators would take a tenth of the time that a cold lookup has.
-_RECORDS = (FileRef, TableRef, AnnoyRef, Segment, SchemeIdentity, SchemeIndex, Partition)
+_RECORDS = (FileRef, TableRef, AnnoyRef, Segment, Tier, SchemeIdentity, SchemeIndex, Partition)
 _TYPES: dict[str, Any] = {
+    "bool": bool,
     "int": int,
     "float": (int, float),
     "str": str,
@@ -151,9 +172,14 @@ _TYPES: dict[str, Any] = {
 }
 
 
+def _as_json(record: Any) -> dict[str, Any]:
+    values = ((f, getattr(record, f.name)) for f in dataclasses.fields(record))
+    return {f.name: value for f, value in values if not f.metadata or value != f.default}
+
+
 def _build(record: Any, values: dict[str, Any]) -> Any:
     """Unknown fields are ignored, so that a later release can add some within this version."""
-    fields = dataclasses.fields(record)
+    fields = [f for f in dataclasses.fields(record) if f.name in values or not f.metadata]
     return record(**{f.name: _convert(str(f.type), values[f.name], f.name) for f in fields})
 
 

@@ -7,8 +7,6 @@ from typing import NamedTuple, TypeAlias
 
 import pyarrow as pa
 
-from earmark.schemas.snapshot import FORMAT_VERSION
-
 Pairs: TypeAlias = Sequence[tuple[str, str]]
 """A map column's value, as Arrow gives and takes it."""
 
@@ -17,7 +15,8 @@ _TEXT_LIST = pa.list_(pa.field("element", pa.string()))
 
 
 def _schema(table: str, /, **columns: pa.DataType) -> pa.Schema:
-    metadata = {"earmark.table": table, "earmark.format_version": str(FORMAT_VERSION)}
+    # Format 2 only added columns, so a reader of format 1's tables reads these too.
+    metadata = {"earmark.table": table, "earmark.format_version": "1"}
     return pa.schema(list(columns.items()), metadata=metadata)
 
 
@@ -86,6 +85,7 @@ FINGERPRINTS = _schema(
     active=pa.binary(),
     bits=pa.binary(),
     vectors=pa.list_(pa.field("element", pa.float32())),
+    anchors=pa.binary(),
 )
 
 DELETIONS = _schema("deletions", key=pa.int64())

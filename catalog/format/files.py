@@ -17,9 +17,9 @@ from earmark.storage.checksums import has_checksum, sha256_of
 from earmark.storage.names import name_to_text
 from earmark.storage.store import Store
 
-DATA_FOLDERS = ("tracks", "rejects", "removals", "fingerprints", "shards", "deletions")
+DATA_FOLDERS = ("tracks", "rejects", "removals", "fingerprints", "shards", "tiers", "deletions")
 WORK_FOLDER = "work"
-_NAME = re.compile(r"(?:.*[/-])(?P<run>[0-9a-f]{16})-[0-9a-f]{16}\.(parquet|shard|ann|staged)")
+_NAME = re.compile(r"(?:.*[/-])(?P<run>[0-9a-f]{16})-[0-9a-f]{16}\.(parquet|shard|ann|lsh|staged)")
 
 
 @dataclass(frozen=True)

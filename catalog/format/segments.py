@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from earmark.catalog.format.files import FileWriter, fetch_checked, scratch_fold
 from earmark.catalog.format.parquet import table_of
 from earmark.catalog.format.shard import ShardTrack, shard_capacity, write_shard
 from earmark.catalog.format.shard_file import map_arrays
-from earmark.schemas.fingerprint import Fingerprint, IndexEntries, SchemeIdentity
+from earmark.schemas.fingerprint import ANCHOR, Fingerprint, IndexEntries, SchemeIdentity
 from earmark.schemas.snapshot import AnnoyRef, Segment, TableRef
 from earmark.schemas.tables import FINGERPRINTS
 from earmark.storage.store import Store
@@ -30,13 +30,14 @@ class StoredFingerprint:
     fingerprint: Fingerprint
 
 
-def encode(fingerprint: Fingerprint) -> tuple[int, bytes, bytes | None, Any]:
-    """The columns `frames`, `active`, `bits` and `vectors`."""
+def encode(fingerprint: Fingerprint) -> tuple[int, bytes, bytes | None, Any, bytes | None]:
+    """The columns `frames`, `active`, `bits`, `vectors` and `anchors`."""
     values = fingerprint.values
     active = np.packbits(fingerprint.active, bitorder="little").tobytes()
+    anchors = None if fingerprint.anchors is None else fingerprint.anchors.tobytes()
     if values.dtype == np.uint8:
-        return len(values), active, values.tobytes(), None
-    return len(values), active, None, values.reshape(-1)
+        return len(values), active, values.tobytes(), None, anchors
+    return len(values), active, None, values.reshape(-1), anchors
 
 
 def decode(row: Any, width: int) -> Fingerprint:
@@ -48,7 +49,9 @@ def decode(row: Any, width: int) -> Fingerprint:
         values = np.frombuffer(row["bits"].as_py(), np.uint8)
     else:
         values = row["vectors"].values.to_numpy()
-    return Fingerprint(values.reshape(frames, width), active)
+    stored = row["anchors"].as_py() if "anchors" in row else None
+    anchors = None if stored is None else np.frombuffer(stored, ANCHOR)
+    return Fingerprint(values.reshape(frames, width), active, anchors)
 
 
 def read_fingerprints(
@@ -75,7 +78,10 @@ def write_segments(
     index_entries: Callable[[Fingerprint], IndexEntries],
     rows: Iterable[StoredFingerprint],
 ) -> list[Segment]:
-    """Store and index fingerprints, in as many segments as they fill. Holds one at a time."""
+    """Store and index fingerprints, in as many segments as they fill. Holds one at a time.
+
+    Those of a scheme with anchors are left for a tier to index.
+    """
     remaining, capacity = iter(rows), shard_capacity(scheme)
     row = next(remaining, None)
 
@@ -86,7 +92,8 @@ def write_segments(
             while row and (not frames or frames + len(row.fingerprint) <= capacity):
                 file.append(row)
                 frames += len(row.fingerprint)
-                yield ShardTrack(row.key, row.fingerprint, index_entries(row.fingerprint))
+                entries = None if scheme.has_anchors else index_entries(row.fingerprint)
+                yield ShardTrack(row.key, row.fingerprint, entries)
                 row = next(remaining, None)
 
     segments = []
@@ -94,7 +101,8 @@ def write_segments(
         with scratch_folder() as scratch:
             parquet = scratch / "fingerprints"
             built = write_shard(scratch / "shard", fill_shard(parquet))
-            segments.append(_upload(writer, scheme.name, parquet, *built))
+            segment = _upload(writer, scheme.name, parquet, *built)
+            segments.append(replace(segment, tiered=scheme.has_anchors))
     return segments
 
 

@@ -34,7 +34,8 @@ class ShardTrack:
     track_key: int
     """Names one version of a track, in the track table and in deletions; fits an int64."""
     fingerprint: Fingerprint
-    entries: IndexEntries
+    entries: IndexEntries | None
+    """None if a tier is to index the shard."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,8 @@ class Shard:
     values: NDArray[Any]
     active_bits: NDArray[np.uint8]
     """Frame i is active if bit i % 8 of byte i // 8 is set."""
-    index: LshTables | AnnoyForest
+    index: LshTables | AnnoyForest | None
+    """None if a tier indexes it."""
     live: NDArray[np.bool_]
     """(tracks,): False for tracks that the snapshot has deleted."""
 
@@ -74,8 +76,9 @@ def write_shard(path: Path, tracks: Iterable[ShardTrack]) -> list[Path]:
         track_keys.append(track.track_key)
         values.append(track.fingerprint.values)
         active.append(track.fingerprint.active)
-        frames.append((track.entries.frames + starts[-1]).astype(np.uint32))
-        words.append(track.entries.words)
+        if indexed := track.entries:
+            frames.append((indexed.frames + starts[-1]).astype(np.uint32))
+            words.append(indexed.words)
         starts.append(starts[-1] + len(track.fingerprint))
     arrays: dict[str, NDArray[Any]] = {
         "track_keys": np.array(track_keys, np.int64),
@@ -83,6 +86,9 @@ def write_shard(path: Path, tracks: Iterable[ShardTrack]) -> list[Path]:
         "active": np.packbits(active.array(), bitorder="little"),
         "values": values.array(),
     }
+    if not indexed:
+        write_arrays(path, arrays)
+        return [path]
     entry_frames, entry_words = frames.array(), words.array()
     if arrays["values"].dtype == np.uint8:
         tables = build_tables(entry_frames, entry_words, starts[-1])
@@ -117,10 +123,10 @@ def open_shard(path: Path, annoy: Path | None = None, deleted: Collection[int] =
         starts, values = arrays["track_starts"], arrays["values"]
         if starts[0] != 0 or starts[-1] != len(values) or (np.diff(starts) < 0).any():
             raise ValueError("its tracks do not cover its frames")
-        index: LshTables | AnnoyForest
+        index: LshTables | AnnoyForest | None = None
         if "postings" in arrays:
             index = LshTables(arrays["directory"], arrays["postings"], frame_bits_for(len(values)))
-        else:
+        elif "item_frames" in arrays:
             dimensions = int(arrays["dimensions"][0])
             index = AnnoyForest(annoy or annoy_path(path), dimensions, arrays["item_frames"])
         live = ~np.isin(arrays["track_keys"], np.fromiter(deleted, np.int64, len(deleted)))

@@ -1,4 +1,4 @@
-"""The container of an index shard: named arrays in one file, laid out to be memory-mapped.
+"""The container of shards and tiers: named arrays in one file, laid out to be memory-mapped.
 
 The file is 8 magic bytes, a little-endian uint32 length, that many bytes of JSON which give each
 array's type, shape and offset, and then the arrays, each on a 64-byte boundary.
@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import json
 import math
-import mmap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from earmark.schemas.errors import DamagedCatalogError
+from earmark.storage.mapping import map_file
 
 MAGIC = b"EARMARK1"
 _ALIGNMENT = 64
@@ -43,16 +43,15 @@ def write_arrays(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
 def map_arrays(path: Path) -> dict[str, NDArray[Any]]:
     """Read-only views of the file, which stay valid after it is deleted."""
     try:
-        with path.open("rb") as file:
-            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        if mapped[: len(MAGIC)] != MAGIC:
+        mapped = map_file(path)
+        if mapped[: len(MAGIC)].tobytes() != MAGIC:
             raise ValueError("it does not start as a shard does")
-        end = _PREAMBLE + int.from_bytes(mapped[len(MAGIC) : _PREAMBLE], "little")
+        end = _PREAMBLE + int.from_bytes(mapped[len(MAGIC) : _PREAMBLE].tobytes(), "little")
         return {
             name: np.frombuffer(
                 mapped, place["type"], math.prod(place["shape"]), _aligned(end) + place["offset"]
             ).reshape(place["shape"])
-            for name, place in json.loads(mapped[_PREAMBLE:end]).items()
+            for name, place in json.loads(mapped[_PREAMBLE:end].tobytes()).items()
         }
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise DamagedCatalogError(f"{path}: unreadable shard: {error}") from None

@@ -20,7 +20,7 @@ from earmark.storage.store import ObjectInfo, Store
 KEPT_SNAPSHOTS = 7
 _WORK_KEPT_SECONDS = 7 * 24 * 3600
 _THREADS = 16
-_NOTES = (".result", ".listing")
+_NOTES = (".result", ".listing", ".share")
 
 
 def gc(

@@ -139,7 +139,8 @@ def _shard_matches(
         if not _is_indexed(shard, int(shard.track_starts[tracks]), entries, expected):
             return False
         tracks, entries = tracks + 1, entries + len(expected.frames)
-    index = shard.index
+    if (index := shard.index) is None:
+        return (tracks, len(shard.values)) == (segment.fingerprints.rows, segment.frames)
     filed = index.postings.shape[1] if isinstance(index, LshTables) else len(index.item_frames)
     counts = tracks, len(shard.track_keys), len(shard.values), filed
     return counts == (segment.fingerprints.rows, tracks, segment.frames, entries)
@@ -148,6 +149,8 @@ def _shard_matches(
 def _is_indexed(shard: Shard, first_frame: int, first_entry: int, entries: IndexEntries) -> bool:
     """Annoy's items are all compared; of LSH postings, a few of each track are looked up."""
     frames = entries.frames.astype(np.int64) + first_frame
+    if shard.index is None:
+        return True
     if not isinstance(shard.index, LshTables):
         return np.array_equal(shard.index.item_frames[first_entry:][: len(frames)], frames)
     return all(

@@ -15,7 +15,7 @@ DEFAULT_SCHEME = "contrast"
 
 # name: "module:attribute", where the attribute builds the scheme when called without arguments.
 _SCHEMES = {
-    "contrast": "contrast:Contrast",
+    "contrast": "contrast:AnchoredContrast",
     "lspe": "papers.periodicity:Lspe",
     "cpe": "papers.periodicity:Cpe",
     "svd-mfcc": "papers.svd_mfcc:SvdMfcc",
@@ -30,6 +30,8 @@ _SCHEMES = {
 # Shorter hashes, named for their values a second. They load as schemes do, and find less.
 _SIZES = {f"svd-mfcc-{size}": f"papers.svd_mfcc:SIZE_{size}" for size in (52, 26, 16, 6)}
 _BUILDERS = _SCHEMES | _SIZES
+_EARLIER = {("contrast", 1): "contrast:Contrast"}
+"""The versions that released catalogs may still hold."""
 SCHEME_NAMES = tuple(_SCHEMES)
 SIZE_NAMES = tuple(_SIZES)
 
@@ -38,11 +40,14 @@ def takes_key(scheme: Scheme) -> bool:
     return "key" in scheme.__dataclass_fields__
 
 
-def load_scheme(name: str, key: Key | None = None) -> Scheme:
-    """The named scheme with its default parameters. A scheme that takes no key ignores `key`."""
+def load_scheme(name: str, key: Key | None = None, version: int = 0) -> Scheme:
+    """The named scheme with its default parameters. A scheme that takes no key ignores `key`.
+
+    It is the newest version, unless `version` names an earlier one.
+    """
     if name not in _BUILDERS:
         raise UsageError(f"unknown scheme {name!r}; choose from {', '.join(_BUILDERS)}")
-    module, attribute = _BUILDERS[name].split(":")
+    module, attribute = _EARLIER.get((name, version), _BUILDERS[name]).split(":")
     scheme: Scheme = getattr(importlib.import_module(f"{__package__}.{module}"), attribute)()
     return dataclasses.replace(scheme, key=key) if key and takes_key(scheme) else scheme
 
@@ -51,7 +56,7 @@ def restore_scheme(stored: SchemeIdentity, key: Key | None, where: str) -> Schem
     """The scheme that made stored fingerprints, or an error that says why it cannot be had."""
     if stored.name not in _BUILDERS:
         raise CatalogError(f"{where}: scheme {stored.name!r} is unknown to this release")
-    scheme = load_scheme(stored.name, key)
+    scheme = load_scheme(stored.name, key, stored.version)
     ours = identity(scheme)
     if (ours.version, _as_json(ours.parameters)) != (stored.version, _as_json(stored.parameters)):
         raise CatalogError(

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from earmark.catalog.format.lsh import build_tables
 from earmark.catalog.format.shard import Shard
+from earmark.catalog.open_index import OpenIndex
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.hashing.schemes.protocol import fingerprint_samples
 from earmark.lookup.compare.path import REACH, agreements, best_path
@@ -57,7 +58,7 @@ def find_plays(scheme: Contrast, a: Floats, b: Floats, options: SearchOptions) -
     # The compiled loops are specialised for mapped shards, which are read-only.
     for array in (shard.track_starts, shard.values, shard.active_bits, *_arrays(shard.index)):
         array.flags.writeable = False
-    search = open_engine(scheme, [shard]).search(options)
+    search = open_engine(scheme, OpenIndex.of_shards([shard])).search(options)
     return [play for block in _blocks(b) for play in search.feed(block)] + search.finish()
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from earmark.schemas.errors import UsageError
@@ -17,6 +17,8 @@ class SearchOptions:
     """The accepted chance that a query of unknown audio gets a match."""
     live: bool = False
     """Report each play within seconds of its end. The rate then holds for each hour of input."""
+    ignored_track: int = -1
+    """The track key of a track that `contrast` is not to find, as when it is itself the query."""
 
     @classmethod
     def checked(
@@ -43,6 +45,10 @@ class Play:
     confidence: float
     tempo: float = 1.0
     pitch_cents: float = 0.0
+    merit: float = 0.0
+    """What the engine ranks plays by; higher is better."""
+    agreement: bytes = field(default=b"", repr=False)
+    """What tells whether the play is an echo of one that another part of the catalog finds."""
 
 
 class Search(Protocol):

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from earmark.catalog.format.shard import Shard
+from earmark.catalog.open_index import OpenIndex
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.lookup.engines.protocol import SearchOptions
@@ -102,7 +103,7 @@ def _candidates(part: _Track, shards: Sequence[Shard]) -> list[_Track]:
     """The tracks with more sound that this one's excerpts meet, most sound first."""
     # An engine looks less hard once it has a perfect match, so the track must not find itself.
     others = [replace(s, live=s.live & ~part.place) if s is part.shard else s for s in shards]
-    engine = open_engine(part.catalog.scheme, others)
+    engine = open_engine(part.catalog.scheme, OpenIndex.of_shards(others))
     keys = [
         play.track_key
         for excerpt in _excerpts(part)
@@ -142,6 +143,6 @@ def _align(whole: _Track, part: _Track) -> Alignment:
     scheme = part.catalog.scheme
     if isinstance(scheme, Contrast):
         return align_frames(whole.fingerprint, part.fingerprint)
-    engine = open_engine(scheme, [replace(whole.shard, live=whole.place)])
+    engine = open_engine(scheme, OpenIndex.of_shards([replace(whole.shard, live=whole.place)]))
     plays = engine.search_fingerprint(part.fingerprint, _OPTIONS)
     return align_plays(plays, part.fingerprint, scheme.frame_seconds)

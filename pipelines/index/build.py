@@ -28,6 +28,7 @@ from earmark.catalog.format.partitions import (
 )
 from earmark.catalog.format.segments import StoredFingerprint, read_fingerprints, write_segments
 from earmark.catalog.format.shard import shard_capacity
+from earmark.catalog.format.tier_writer import write_tier
 from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.hashing.schemes.registry import restore_scheme
 from earmark.isolation.pool import CrashError
@@ -182,6 +183,15 @@ def _apply(old: PartitionTables, edits: pa.Table) -> PartitionTables:
     return PartitionTables(tracks, table_of(list(rejects.values()), REJECTS), old.removals)
 
 
+def _with_tiers(files: FileWriter, index: SchemeIndex) -> SchemeIndex:
+    held = {segment.shard.name for segment in index.segments}
+    tiers = [tier for tier in index.tiers if held.issuperset(tier.shards)]
+    covered = {name for tier in tiers for name in tier.shards}
+    if loose := [s for s in index.segments if s.tiered and s.shard.name not in covered]:
+        tiers.append(write_tier(files, index.identity, loose))
+    return replace(index, tiers=tuple(tiers))
+
+
 def assemble(
     transaction: Transaction, schemes: Sequence[SchemeIdentity], built: Sequence[object]
 ) -> Snapshot:
@@ -203,7 +213,7 @@ def assemble(
             (segment for segment in index.segments if segment not in replaced),
             sorted((s for part in ours for s in part.segments), key=lambda s: s.shard.sha256),
         )
-        index = replace(index, segments=tuple(segments))
+        index = _with_tiers(transaction.files, replace(index, segments=tuple(segments)))
         ended, purged = (part.ended for part in rebuilt.values()), (part.purged for part in ours)
         indexes.append(with_deletions(transaction.files, index, ended, purged))
     return replace(transaction.base, schemes=tuple(indexes), partitions=partitions)

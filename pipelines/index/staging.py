@@ -30,7 +30,7 @@ from earmark.storage.store import Store
 _LAYOUT_VERSION = 1
 _FILES_READ_TOGETHER = 16
 _EDITS = pa.schema([*TRACKS, ("action", pa.int8()), ("reason", pa.string())])
-_FINGERPRINT = pa.struct([FINGERPRINTS.field(n) for n in ("frames", "active", "bits", "vectors")])
+_FINGERPRINT = pa.struct(list(FINGERPRINTS)[2:])
 
 
 class Action(IntEnum):

@@ -35,10 +35,10 @@ class FingerprintObjects(WorkerDoFn):
             if isinstance(hashed, EarmarkError):
                 return row._replace(error=cause_of(hashed))
             info, fingerprints = hashed
-            frames, active, bits, vectors = encode(fingerprints[self._scheme.name])
+            frames, active, bits, vectors, anchors = encode(fingerprints[self._scheme.name])
             values = None if vectors is None else vectors.tolist()
             return FingerprintRow(
-                *row[:4], info.seconds, frames, active, bits, values, info.warnings
+                *row[:4], info.seconds, frames, active, bits, values, anchors, info.warnings
             )
 
         return worker.map(row_of, batch.objects)

@@ -53,8 +53,8 @@ class ReadPartition(beam.DoFn):
             for row in (CatalogTrackRow(*cells) for cells in rows_of(table))
         }
         for fingerprints in group[1]:
-            for track_key, (frames, active, bits, vectors) in fingerprints.items():
+            for track_key, (frames, active, bits, vectors, anchors) in fingerprints.items():
                 if row := waiting.pop(track_key, None):  # else the track was deleted
                     values = None if vectors is None else vectors.tolist()
-                    yield row._replace(frames=frames, active=active, bits=bits, vectors=values)
+                    yield CatalogTrackRow._make((*row[:-5], frames, active, bits, values, anchors))
         yield from waiting.values()

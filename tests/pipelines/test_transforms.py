@@ -180,7 +180,9 @@ def test_fingerprints_are_the_catalogs_own(night, scheme, monkeypatch):
     assert (rows["gone.wav"].error, rows["text.mp3"].frames) == ("no such file", None)
     for track in tracks:
         row = rows[track.id]
-        assert (row.frames, row.active, row.bits, row.vectors) == track[-4:] and not row.error
+        assert (row.frames, row.active, row.bits, row.vectors, row.anchors) == track[
+            -5:
+        ] and not row.error
         values = earmark.hash_audio(row.uri, scheme=scheme).fingerprint.values
         assert row.bits == values.tobytes() or row.vectors == values.ravel().tolist()
 
@@ -216,7 +218,7 @@ def test_matching_gives_the_rows_of_match(night, tmp_path):
 
 def test_rows_have_the_columns_of_their_tables():
     assert list(MatchRow._fields) == MATCHES.names
-    assert list(CatalogTrackRow._fields[:-4]) == TRACKS.names
+    assert list(CatalogTrackRow._fields[:-5]) == TRACKS.names
 
 
 def test_display_data_names_the_catalog_and_no_key():

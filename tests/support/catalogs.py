@@ -8,12 +8,13 @@ from earmark.catalog.commit import transaction
 from earmark.catalog.format.parquet import read_table
 from earmark.catalog.format.partitions import with_tracks
 from earmark.catalog.format.segments import StoredFingerprint, write_segments
+from earmark.catalog.format.tier_writer import write_tier
 from earmark.catalog.format.track_keys import new_track_key
 from earmark.catalog.reader import CatalogReader
 from earmark.hashing.schemes.protocol import identity
 from earmark.hashing.schemes.registry import load_scheme
 from earmark.pipelines.index.check import verify
-from earmark.schemas.fingerprint import Fingerprint
+from earmark.schemas.fingerprint import ANCHOR, Fingerprint
 from earmark.schemas.snapshot import SchemeIndex
 from earmark.schemas.tables import TRACKS, TrackRow
 from support.music import piece, write_wav
@@ -37,7 +38,12 @@ def random_fingerprint(scheme, frames, seed):
         values = rng.integers(0, 256, (frames, scheme.width), np.uint8)
     else:
         values = rng.random((frames, scheme.width), np.float32)
-    return Fingerprint(values, rng.random(frames) < 0.95)
+    active, anchors = rng.random(frames) < 0.95, None
+    if identity(scheme).has_anchors:
+        anchors = np.zeros(frames // 3, ANCHOR)
+        anchors["tick"], anchors["band"] = 12 * np.arange(len(anchors)), 100
+        anchors["words"] = rng.integers(0, 1 << 32, (len(anchors), 2))
+    return Fingerprint(values, active, anchors)
 
 
 def add_simulated(catalog, ids, *, frames=50, scheme="contrast"):
@@ -50,6 +56,9 @@ def add_simulated(catalog, ids, *, frames=50, scheme="contrast"):
         segments = write_segments(opened.files, identity(scheme), scheme.index_entries, stored)
         old = opened.base.index(scheme.name) or SchemeIndex(identity(scheme))
         index = replace(old, segments=(*old.segments, *segments))
+        if index.identity.has_anchors:
+            tier = write_tier(opened.files, index.identity, segments)
+            index = replace(index, tiers=(*index.tiers, tier))
         seconds = frames * scheme.frame_seconds
         rows = [
             TrackRow(key, track, "simulated", track, 0, "1", (), [scheme.name], seconds)

@@ -7,6 +7,7 @@ import numpy as np
 from earmark.catalog.commit import transaction
 from earmark.catalog.format.partitions import with_tracks
 from earmark.catalog.format.segments import StoredFingerprint, write_segments
+from earmark.catalog.format.tier_writer import write_tier
 from earmark.catalog.format.track_keys import new_track_key
 from earmark.hashing.schemes.protocol import fingerprint_samples, identity
 from earmark.hashing.schemes.registry import load_scheme
@@ -17,9 +18,9 @@ from earmark.schemas.tables import TrackRow
 RATE = 8000
 
 
-def catalog_of(folder, *shards):
+def catalog_of(folder, *shards, version=2):
     """Each shard is a dict of samples at RATE by track id."""
-    scheme, rows, segments = load_scheme("contrast"), [], []
+    scheme, rows, segments = load_scheme("contrast", version=version), [], []
     with transaction(folder, "ingest", create=True) as opened:
         for tracks in shards:
             stored = []
@@ -30,6 +31,7 @@ def catalog_of(folder, *shards):
                 rows.append(TrackRow(key, track, "test", track, 0, "1", (), [scheme.name], seconds))
             stored.sort(key=lambda row: row.key)
             segments += write_segments(opened.files, identity(scheme), scheme.index_entries, stored)
-        index = SchemeIndex(identity(scheme), tuple(segments))
+        tiers = (write_tier(opened.files, identity(scheme), segments),) if version > 1 else ()
+        index = SchemeIndex(identity(scheme), tuple(segments), tiers=tiers)
         opened.commit(replace(with_tracks(opened.files, opened.base, rows), schemes=(index,)), {})
     return Catalog(folder)

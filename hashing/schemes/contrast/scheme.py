@@ -69,6 +69,15 @@ class Contrast:
         )
 
     @cached_property
+    def fine_banks(self) -> tuple[Floats, Floats]:
+        """The bands, and those halfway between. Both together can be read at any pitch."""
+        return self.band_hz, self.band_hz + np.gradient(self.band_hz) / 2
+
+    @cached_property
+    def fine_hz(self) -> Floats:
+        return np.stack(self.fine_banks, axis=1).ravel()
+
+    @cached_property
     def basis(self) -> Floats:
         """(patch values, bits): the shipped projection under this key's rotation."""
         return projection.rotated(projection.shipped().directions, self.key)
@@ -100,20 +109,20 @@ class Contrast:
             [padded[start + reach + tap : end + reach + tap : step] for tap in self.patch_ticks]
         )
 
-    def hasher(self) -> _Hasher:
-        return _Hasher(self)
+    def hasher(self) -> FrameHasher:
+        return FrameHasher(self, (self.band_hz,))
 
     def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
         frames = np.flatnonzero(fingerprint.active).astype(np.int32)
         return IndexEntries(frames, fingerprint.values[frames].view("<u4"))
 
 
-class _Hasher:
+class FrameHasher:
     """Works in chunks of one size, so that rounding cannot depend on the caller's blocks."""
 
-    def __init__(self, scheme: Contrast) -> None:
-        self._scheme = scheme
-        self._analyser = scheme.analyser()
+    def __init__(self, scheme: Contrast, banks: tuple[Floats, ...]) -> None:
+        self._scheme, self._banks = scheme, len(banks)
+        self._analyser = scheme.analyser(*banks)
         self._context = WithContext(activity.CONTEXT_TICKS, scheme.frame_ticks)
         self._pending: list[Floats] = [np.empty(0, np.float32)]
         self._pending_samples = 0
@@ -140,12 +149,17 @@ class _Hasher:
         audible = np.asarray(values.any(axis=1))
         return Fingerprint(values, activity.without_overhang(active, audible))
 
+    def took(self, banks: list[Floats], features: Floats, start: int, end: int) -> None:
+        """For a subclass: each bank's amplitudes, the first's features, and the ticks now due."""
+
     @one_blas_thread()
     def _hash(self, samples: Floats, *, last: bool) -> None:
         scheme = self._scheme
-        amplitudes, start, end = self._context.push(self._analyser.feed(samples, last=last), last)
-        contrast = scheme.contrast(amplitudes)
-        projected = scheme.patches(scheme.features(contrast), start, end) @ scheme.basis
+        window, start, end = self._context.push(self._analyser.feed(samples, last=last), last)
+        banks = [np.ascontiguousarray(bank) for bank in np.hsplit(window, self._banks)]
+        contrast = scheme.contrast(amplitudes := banks[0])
+        self.took(banks, features := scheme.features(contrast), start, end)
+        projected = scheme.patches(features, start, end) @ scheme.basis
         active = activity.active_frames(
             amplitudes, contrast, projection.shipped().noise_spread, scheme.frame_ticks
         )

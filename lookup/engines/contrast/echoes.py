@@ -6,12 +6,16 @@ A query that is one track also resembles every track that shares a loop with tha
 from __future__ import annotations
 
 import heapq
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from earmark.lookup.engines.contrast.codes import BITS
-from earmark.lookup.engines.contrast.trace import Stretch
+AGREEMENT = np.dtype([("tick", "<f8"), ("similarity", "<f4"), ("frame", "<u8", 2)])
+"""One of a track's frames: where it lies in the query, how well it agrees, and its bits."""
+Played: TypeAlias = tuple[object, NDArray[Any]]
+"""A track's key or id, and its `AGREEMENT` records."""
 
 _MUCH_WEAKER = 0.6
 _COVERED = 0.7
@@ -19,31 +23,25 @@ _ACCOUNTED_FOR = 0.45
 _SOURCES = 32
 
 
-def strongest(stretches: Iterable[Stretch]) -> list[Stretch]:
+def strongest(plays: Iterable[Played]) -> list[Played]:
     """The few that could have echoes, so that a much-copied track does not cost all pairs."""
-    return heapq.nlargest(_SOURCES, stretches, lambda one: float(one.steps["similarity"].sum()))
+    return heapq.nlargest(_SOURCES, plays, lambda play: float(play[1]["similarity"].sum()))
 
 
-def is_echo(parts: Sequence[Stretch], others: Iterable[Stretch]) -> bool:
+def is_echo(track: object, agreement: NDArray[Any], sources: Iterable[Played]) -> bool:
     """Whether a far closer track accounts for the play. One that is mixed in with it does not."""
-    part = max(parts, key=lambda part: len(part.steps))
-    rivals = (other for other in others if other.trace.track_key != part.trace.track_key)
-    return any(_accounts_for(rival, part) for rival in rivals)
+    return any(_accounts_for(strong, agreement) for other, strong in sources if other != track)
 
 
-def _accounts_for(strong: Stretch, weak: Stretch) -> bool:
-    theirs, ours = strong.steps["tick"], weak.steps["tick"]
-    covered = np.flatnonzero((ours >= theirs[0]) & (ours <= theirs[-1]))
-    if len(covered) < _COVERED * len(ours):
+def _accounts_for(strong: NDArray[Any], weak: NDArray[Any]) -> bool:
+    theirs = strong["tick"]
+    covered = weak[(weak["tick"] >= theirs[0]) & (weak["tick"] <= theirs[-1])]
+    if len(covered) < _COVERED * len(weak):
         return False
-    nearest = np.rint(np.interp(ours[covered], theirs, np.arange(len(theirs)))).astype(np.intp)
-    level = strong.steps["similarity"][nearest].mean()
-    weak_level = weak.steps["similarity"][covered].mean()
+    places = np.interp(covered["tick"], theirs, np.arange(len(theirs)))
+    nearest = strong[np.rint(places).astype(np.intp)]
+    level, weak_level = nearest["similarity"].mean(), covered["similarity"].mean()
     if weak_level > _MUCH_WEAKER * level:
         return False
-    differing = (
-        strong.trace.frames[nearest + strong.first_frame]
-        ^ weak.trace.frames[covered + weak.first_frame]
-    )
-    likeness = np.cos(np.pi * np.bitwise_count(differing).sum(axis=1) / BITS).mean()
-    return bool(level * likeness > _ACCOUNTED_FOR * weak_level)
+    differing = np.bitwise_count(nearest["frame"] ^ covered["frame"]).mean(axis=1) / 64
+    return bool(level * np.cos(np.pi * differing).mean() > _ACCOUNTED_FOR * weak_level)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from earmark.catalog.format.shard import Shard
+from earmark.catalog.open_index import OpenIndex
 from earmark.hashing.blas import one_blas_thread
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.lookup.engines.contrast.echoes import is_echo, strongest
@@ -17,6 +16,7 @@ from earmark.lookup.engines.contrast.null import NullModel
 from earmark.lookup.engines.contrast.plan import PLANS, Plan
 from earmark.lookup.engines.contrast.query import AudioQuery, Query, StoredQuery
 from earmark.lookup.engines.contrast.resolve import plays_of
+from earmark.lookup.engines.contrast.tables import searchables
 from earmark.lookup.engines.contrast.trace import GAP_FRAMES, Stretch, Trace
 from earmark.lookup.engines.contrast.tracker import Tracker
 from earmark.lookup.engines.protocol import Play, SearchOptions
@@ -33,10 +33,9 @@ _EDGE_SECONDS = 0.3
 class ContrastEngine:
     shortest_seconds = 0.7
 
-    def __init__(self, scheme: Contrast, shards: Sequence[Shard]) -> None:
-        self.scheme, self.shards = scheme, shards
-        frames = sum(int(np.diff(shard.track_starts)[shard.live].sum()) for shard in shards)
-        self.hours = frames * scheme.frame_seconds / 3600
+    def __init__(self, scheme: Contrast, index: OpenIndex) -> None:
+        self.scheme, self.targets = scheme, searchables(index.shards, index.tiers)
+        self.hours = index.catalog_frames * scheme.frame_seconds / 3600
 
     def search(self, options: SearchOptions) -> _AudioSearch:
         return _AudioSearch(self, options)
@@ -98,9 +97,7 @@ class _Plays:
     ) -> None:
         self._engine, self._scheme, self._query = engine, engine.scheme, query
         self._plan, self._options = plan, options
-        self._tracker = Tracker(
-            query, engine.shards, plan, engine.scheme.frame_ticks, options.false_match_rate
-        )
+        self._tracker = Tracker(query, engine.targets, plan, engine.scheme.frame_ticks, options)
         self._seconds = 0.0
         self._settled: list[_Settled] = []
         self._settled_until: dict[int, float] = {}
@@ -136,14 +133,15 @@ class _Plays:
             start = int(np.searchsorted(whole.steps["tick"], done, side="right"))
             if start < len(whole.steps):
                 by_track[whole.trace.track_key].append(whole.part(start, len(whole.steps)))
-        sources = strongest(wholes)
+        sources = strongest((whole.trace.track_key, whole.agreement) for whole in wholes)
         wanted: set[Trace] = set()
         for track_key, stretches in by_track.items():
             for parts in plays_of(stretches, self._scheme.frame_ticks):
                 end = float(parts[-1].steps["tick"][-1])
                 if end < horizon:
                     self._settled_until[track_key] = end
-                    if not is_echo(parts, sources):
+                    longest = max(parts, key=lambda part: len(part.steps))
+                    if not is_echo(track_key, longest.agreement, sources):
                         self._settled.append(self._describe(parts))
                 else:
                     wanted.update(part.trace for part in parts)
@@ -183,10 +181,12 @@ class _Plays:
             query_end=query_end + after,
             track_start=track_start - before * tempo,
             track_end=track_end + after * tempo,
-            score=float(np.linalg.norm(wholes)),
+            score=(score := float(np.linalg.norm(wholes))),
             confidence=0.0,
             tempo=tempo,
             pitch_cents=main.line.warp.cents,
+            merit=score,
+            agreement=b"".join(part.agreement.tobytes() for part in parts),
         )
         return _Settled(play, max(peaks), main.warped)
 
@@ -197,4 +197,4 @@ class _Plays:
             if chance <= self._options.false_match_rate:
                 plays.append(dataclasses.replace(play, confidence=1 - chance))
         self._settled = []
-        return sorted(plays, key=lambda play: -play.score)
+        return sorted(plays, key=lambda play: -play.merit)

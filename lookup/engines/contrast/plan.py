@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
-from earmark.lookup.engines.contrast.query import Warp
+import numpy as np
+from numpy.typing import NDArray
+
+from earmark.lookup.engines.contrast.query import MAX_SHIFT, SHIFT_CENTS, Warp
 from earmark.schemas.results import Effort
 
 _CENTS_STEP = 100 / 3
 _SPEED_STEPS = range(-15, 17)
 _PITCH_STEPS = range(-12, 13)
 _TEMPOS = tuple(1.06**step for step in range(-5, 6))
+ANCHOR_TEMPOS = (0.8, 1.0, 1.25)
+"""An anchor is much the same at any tempo that is within `_ANCHOR_REACH` of one of these."""
+_ANCHOR_REACH = 1.15
 
 
 @dataclass(frozen=True)
@@ -19,11 +26,25 @@ class Plan:
     """By pitch in cents, the tempos to try at it. Fitting closes the gaps between them."""
     deep_probes: int
     warp_probes: int
+    anchor_probes: int
 
     @property
     def warps(self) -> int:
         """The hypotheses besides the plain one."""
         return sum(map(len, self.tempos.values()))
+
+    def tempos_near(self, shift: int, guess: float) -> list[float]:
+        """The tempos to try for an anchor that is `shift` bands off, under one of its tempos."""
+        cents = shift * SHIFT_CENTS
+        pitches = (pitch for pitch in self.tempos if abs(pitch - cents) <= SHIFT_CENTS)
+        tempos = {tempo for pitch in pitches for tempo in self.tempos[pitch]}
+        return sorted(t for t in tempos if 1 / _ANCHOR_REACH <= t / guess <= _ANCHOR_REACH)
+
+    @cached_property
+    def shifts(self) -> NDArray[np.bool_]:
+        """For each of `ANCHOR_TEMPOS`, and each shift from -`MAX_SHIFT` up, whether to try it."""
+        shifts = range(-MAX_SHIFT, MAX_SHIFT + 1)
+        return np.array([[bool(self.tempos_near(s, t)) for s in shifts] for t in ANCHOR_TEMPOS])
 
 
 def _tempos(*, independent: bool) -> dict[float, tuple[float, ...]]:
@@ -36,7 +57,11 @@ def _tempos(*, independent: bool) -> dict[float, tuple[float, ...]]:
 
 
 PLANS = {
-    Effort.PLAIN: Plan({}, deep_probes=96, warp_probes=0),
-    Effort.NORMAL: Plan(_tempos(independent=False), deep_probes=96, warp_probes=10),
-    Effort.THOROUGH: Plan(_tempos(independent=True), deep_probes=1024, warp_probes=48),
+    Effort.PLAIN: Plan({}, deep_probes=96, warp_probes=0, anchor_probes=0),
+    Effort.NORMAL: Plan(
+        _tempos(independent=False), deep_probes=96, warp_probes=10, anchor_probes=16
+    ),
+    Effort.THOROUGH: Plan(
+        _tempos(independent=True), deep_probes=1024, warp_probes=48, anchor_probes=96
+    ),
 }

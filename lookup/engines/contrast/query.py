@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from earmark.hashing.schemes.contrast import Contrast
+from earmark.hashing.schemes.contrast import AnchoredContrast, Contrast, anchors
+from earmark.hashing.schemes.contrast.anchored import interleaved
 from earmark.hashing.schemes.contrast.context import WithContext
 from earmark.lookup.engines.contrast.codes import BITS, MUSIC_RMS, Codes, encode
 from earmark.schemas.fingerprint import Fingerprint, Floats
@@ -33,6 +35,10 @@ class Warp(NamedTuple):
 
 
 PLAIN = Warp()
+SHIFT_CENTS = 1200 / anchors.BANDS_PER_OCTAVE
+MAX_SHIFT = 22
+"""How many bands an anchor may lie from its place in the track."""
+_PEAKS_A_BLOCK = 16
 
 
 class Query(Protocol):
@@ -48,10 +54,13 @@ class AudioQuery:
     def __init__(self, scheme: Contrast, *, pitched: bool) -> None:
         """A `pitched` query also analyses halfway between the bands, to be read at any pitch."""
         self._scheme = scheme
-        self._banks = _banks(scheme, pitched)
+        self._banks = scheme.fine_banks[: 1 + pitched]
         self._analyser = scheme.analyser(*self._banks)
         self._context = WithContext(scheme.context_ticks)
         self._features = np.empty((0, len(self._banks) * len(scheme.band_hz)), np.float32)
+        self._newest: list[Floats] = []
+        """Each bank's amplitudes around the last block, from `_newest_tick` on."""
+        self._newest_tick = 0
         self._plain = encode(np.empty((0, BITS), np.float32))
         self.first = self.end = 0
 
@@ -61,9 +70,10 @@ class AudioQuery:
         kept = len(self._features)
         features = np.empty((kept + end - start, window.shape[1]), np.float32)
         features[:kept] = self._features
-        for bank, amplitudes in enumerate(np.hsplit(window, banks)):
-            contrast = scheme.contrast(np.ascontiguousarray(amplitudes))
-            features[kept:, bank::banks] = scheme.features(contrast)[start:end]
+        self._newest = [np.ascontiguousarray(bank) for bank in np.hsplit(window, banks)]
+        self._newest_tick = self.first + kept - start
+        for bank, amplitudes in enumerate(self._newest):
+            features[kept:, bank::banks] = scheme.features(scheme.contrast(amplitudes))[start:end]
         self._features = features
         # A slowed patch reaches up to twice as far ahead as a plain one.
         ready = self.first + len(features) - (0 if last else 2 * max(scheme.patch_ticks))
@@ -85,13 +95,42 @@ class AudioQuery:
             return _rows(self._plain, ticks - self.first)
         return self._project(ticks, warp)
 
+    def codes_at_shifts(
+        self, ticks: NDArray[np.int64], shifts: NDArray[np.int64], tempos: NDArray[np.float64]
+    ) -> Codes:
+        """Like `codes`, but each tick has its own tempo, and its own pitch in bands."""
+        taps = np.rint(np.array(self._scheme.patch_ticks) / tempos[:, None]).astype(np.int64)
+        columns, weights = _shift_mixes(self._scheme)
+        places = ticks[:, None] - self.first + taps
+        patches = _patches(self._features, places, shifts + MAX_SHIFT, columns, weights)
+        return encode(patches @ self._scheme.basis)
+
+    def anchors(
+        self, ticks: NDArray[np.int64], tempos: Sequence[float], share: float
+    ) -> tuple[NDArray[Any], Codes]:
+        """The strongest peaks at these ticks of the last block, and their codes for each tempo."""
+        scheme, first = self._scheme, self._newest_tick
+        assert isinstance(scheme, AnchoredContrast)
+        features = scheme.on_log_axis(self._features[first - self.first :])
+        amplitudes = scheme.on_log_axis(interleaved(self._newest)[: len(features)])
+        bands = scheme.anchor_bands[0] - MAX_SHIFT, scheme.anchor_bands[1] + MAX_SHIFT
+        start, end = max(int(ticks[0]) - first, 0), int(ticks[-1]) + 1 - first
+        peaks = anchors.peaks(anchors.salience(features, amplitudes), start, end, bands)
+        peaks = peaks[np.isin(peaks["tick"] + first, ticks, kind="table")]
+        count = round(share * _PEAKS_A_BLOCK)
+        peaks = peaks[anchors.strongest(peaks, scheme.anchor_block_ticks, count)]
+        patches = [scheme.anchor_patches(features, peaks, tempo) for tempo in tempos]
+        values = scheme.anchor_values(np.concatenate(patches))
+        peaks["tick"] += first
+        return peaks, encode(np.hstack([values, values]))  # Codes are as wide as frames.
+
     def _taps(self, warp: Warp) -> tuple[int, ...]:
         return tuple(round(tap / warp.tempo) for tap in self._scheme.patch_ticks)
 
     def _project(self, ticks: NDArray[np.int64], warp: Warp) -> Codes:
         columns, weights = _band_mix(self._scheme, len(self._banks) > 1, warp.cents)
-        taps = np.array(self._taps(warp))
-        patches = _patches(self._features, ticks - self.first, taps, columns, weights)
+        places, mixes = ticks[:, None] - self.first + self._taps(warp), np.zeros_like(ticks)
+        patches = _patches(self._features, places, mixes, columns[None], weights[None])
         return encode(patches @ self._scheme.basis)
 
 
@@ -123,42 +162,38 @@ def _rows(codes: Codes, rows: NDArray[np.int64]) -> Codes:
     return Codes(codes.planes.take(rows, axis=0), codes.strengths.take(rows, axis=0))
 
 
-@lru_cache(maxsize=8)
-def _banks(scheme: Contrast, pitched: bool) -> tuple[Floats, ...]:
-    hz = scheme.band_hz
-    return (hz, hz + np.gradient(hz) / 2) if pitched else (hz,)
-
-
 @lru_cache(maxsize=256)
 def _band_mix(scheme: Contrast, pitched: bool, cents: float) -> tuple[NDArray[np.uint32], Floats]:
     """For each band of the catalog, the two neighbouring columns to mix and their weights."""
-    column_hz = np.stack(_banks(scheme, pitched), axis=1).ravel()
     wanted = scheme.band_hz * np.float32(2 ** (cents / 1200))
-    places = np.interp(wanted, column_hz, np.arange(len(column_hz)))
-    columns = np.minimum(places.astype(np.uint32), len(column_hz) - 2)
-    heard = (wanted >= column_hz[0]) & (wanted <= column_hz[-1])
-    weights = np.stack([columns + 1 - places, places - columns]) * heard
-    return columns, weights.astype(np.float32)
+    return anchors.interpolation(scheme.fine_hz if pitched else scheme.band_hz, wanted)
+
+
+@lru_cache(maxsize=8)
+def _shift_mixes(scheme: Contrast) -> tuple[NDArray[np.uint32], Floats]:
+    mixes = (_band_mix(scheme, True, s * SHIFT_CENTS) for s in range(-MAX_SHIFT, MAX_SHIFT + 1))
+    columns, weights = zip(*mixes, strict=True)
+    return np.array(columns), np.array(weights)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _patches(
     features: Floats,
-    ticks: NDArray[np.int64],
-    taps: NDArray[np.int64],
+    places: NDArray[np.int64],
+    mixes: NDArray[np.int64],
     columns: NDArray[np.uint32],
     weights: Floats,
 ) -> Floats:
-    bands = len(columns)
-    out = np.zeros((len(ticks), len(taps) * bands), np.float32)
-    below, above = weights[0], weights[1]
-    for row in range(len(ticks)):
-        for tap in range(len(taps)):
-            tick = ticks[row] + taps[tap]
-            if 0 <= tick < len(features):
-                source, target = features[tick], out[row, tap * bands :]
+    """`places` has each patch's rows of `features`, and `mixes` its row of the other two."""
+    bands = columns.shape[1]
+    out = np.zeros((len(places), places.shape[1] * bands), np.float32)
+    for row in range(len(places)):
+        first, below, above = columns[mixes[row]], weights[mixes[row], 0], weights[mixes[row], 1]
+        for tap in range(places.shape[1]):
+            if 0 <= places[row, tap] < len(features):
+                source, target = features[places[row, tap]], out[row, tap * bands :]
                 after = source[1:]
                 for band in range(bands):
-                    column = columns[band]
+                    column = first[band]
                     target[band] = below[band] * source[column] + above[band] * after[column]
     return out

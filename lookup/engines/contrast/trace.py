@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from earmark.catalog.format.shard import Shard
 from earmark.lookup.engines.contrast.codes import RMS, RMS_STEP, SIGNS, TOTAL, Words, similarities
+from earmark.lookup.engines.contrast.echoes import AGREEMENT
 from earmark.lookup.engines.contrast.fit import Line
 from earmark.lookup.engines.contrast.query import PLAIN, Query
 from earmark.lookup.engines.contrast.score import run_score
@@ -51,6 +52,13 @@ class Stretch:
 
     def part(self, start: int, end: int) -> Stretch:
         return Stretch(self.trace, self.first_frame + start, self.steps[start:end])
+
+    @property
+    def agreement(self) -> NDArray[Any]:
+        records = np.empty(len(self.steps), AGREEMENT)
+        records["tick"], records["similarity"] = self.steps["tick"], self.steps["similarity"]
+        records["frame"] = self.trace.frames[self.first_frame :][: len(records)]
+        return records
 
     def scores(self) -> tuple[float, float]:
         """The score of the best 12 s, and that of the whole.

@@ -8,22 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.catalog.format.shard import Shard
+from earmark.lookup.engines.contrast.anchor_search import anchor_hits
+from earmark.lookup.engines.contrast.buckets import SHARD_BUCKET_BITS
 from earmark.lookup.engines.contrast.fit import Line, fit
 from earmark.lookup.engines.contrast.loops import bridge
 from earmark.lookup.engines.contrast.null import NullModel
-from earmark.lookup.engines.contrast.plan import Plan
-from earmark.lookup.engines.contrast.probe import Sweep, find_seeds
-from earmark.lookup.engines.contrast.query import PLAIN, Query, Warp
+from earmark.lookup.engines.contrast.plan import ANCHOR_TEMPOS, Plan
+from earmark.lookup.engines.contrast.probe import Sweep, find_seeds, seed_at
+from earmark.lookup.engines.contrast.query import PLAIN, SHIFT_CENTS, AudioQuery, Query, Warp
 from earmark.lookup.engines.contrast.score import noise_allowance
+from earmark.lookup.engines.contrast.tables import TRACK_KEY, Searchable
 from earmark.lookup.engines.contrast.trace import Trace, track_frames
+from earmark.lookup.engines.protocol import SearchOptions
 
 # Similarities above which a stretch has no room for a second track, or for a warped one.
 _FULLY_EXPLAINED = 0.64
 _MOSTLY_EXPLAINED = 0.55
 _ANY = 0.01
-_QUICK_PROBES = 4
-_CAREFUL_PROBES = 12
 _FEW_SHARDS = 3
 _CONTEXT_TICKS = 96
 _STEP_TICKS = 8
@@ -45,11 +46,28 @@ _CANDIDATE = np.dtype(
     [
         (name, "f8")
         for name in (
-            *("shard", "track", "frame", "tick", "start", "end"),
+            *("target", "track", "frame", "tick", "start", "end"),
             *("tempo", "cents", "similarity", "total", "score"),
         )
     ]
 )
+
+
+class Depth(NamedTuple):
+    in_a_shard: int
+    growth: float
+    share: float = 1.0
+
+    def probes(self, target: Searchable) -> int:
+        if target.anchors is None:
+            return self.in_a_shard
+        longer = min(max(target.frames.layout.bucket_bits - SHARD_BUCKET_BITS, 0), 4)
+        return round(self.in_a_shard * self.share * 4 / 3 * self.growth**longer)
+
+
+_QUICK, _CAREFUL = Depth(4, 1.15), Depth(12, 1.3)
+_DEEP_GROWTH, _WARP_GROWTH = 1.6, 1.4
+_ANCHORS_FOLLOWED = 8
 
 
 class _Rows(NamedTuple):
@@ -64,14 +82,15 @@ class Tracker:
     def __init__(
         self,
         query: Query,
-        shards: Sequence[Shard],
+        targets: Sequence[Searchable],
         plan: Plan,
         frame_ticks: int,
-        false_match_rate: float,
+        options: SearchOptions,
     ) -> None:
         self.traces: list[Trace] = []
-        self._query, self._shards, self._plan = query, shards, plan
-        self._frame_ticks, self._rate = frame_ticks, false_match_rate
+        self._query, self._targets, self._plan = query, targets, plan
+        self._frame_ticks, self._rate = frame_ticks, options.false_match_rate
+        self._ignored = options.ignored_track
         self._start = self._end = 0
         self._thresholds = (0.0, 0.0)
 
@@ -86,19 +105,31 @@ class Tracker:
         )
         for trace in self.traces:
             trace.grow(self._query)
-        everywhere = np.arange(self._start, self._end)
-        self._search_exactly(PLAIN, everywhere[::3], _QUICK_PROBES)
+        everywhere, plan = np.arange(self._start, self._end), self._plan
+        self._search_exactly(PLAIN, everywhere[::3], _QUICK)
         # Each later pass looks at a part of what the one before it did.
         if len(left := self._unexplained(_FULLY_EXPLAINED)):
-            self._search_exactly(PLAIN, self._thinned(left), _CAREFUL_PROBES)
-            self._search_warps(left := self._unexplained(_MOSTLY_EXPLAINED))
+            self._search_exactly(PLAIN, self._thinned(left), _CAREFUL)
+            if len(left := self._unexplained(_MOSTLY_EXPLAINED)) and plan.warps:
+                self._search_anchors(left)
+                self._search_pitches(left)
         # Knowing the warp exactly finds the same audio's other copies and loops.
         for warp in self._warps_in_use():
-            self._search_exactly(warp, everywhere[::3], _CAREFUL_PROBES)
-        # A large catalog's threshold admits only closer matches, which fewer probes find.
-        probes = self._plan.deep_probes // (2 if len(self._shards) > _FEW_SHARDS else 1)
+            self._search_exactly(warp, everywhere[::3], _CAREFUL)
         if len(left):
-            self._search_exactly(PLAIN, self._thinned(self._unexplained(_ANY)), probes)
+            self._search_deeply(self._unexplained(_ANY))
+
+    def _search_deeply(self, ticks: NDArray[np.int64]) -> None:
+        if not len(ticks):
+            return
+        # A large catalog's threshold admits only closer matches, which fewer probes find.
+        shards = sum(target.anchors is None for target in self._targets)
+        probes = self._plan.deep_probes // (2 if shards > _FEW_SHARDS else 1)
+        depth = Depth(probes, _DEEP_GROWTH, self._noise_share(ticks))
+        self._search_exactly(PLAIN, self._thinned(ticks), depth)
+
+    def _noise_share(self, ticks: NDArray[np.int64]) -> float:
+        return 1.0
 
     def _unexplained(self, level: float) -> NDArray[np.int64]:
         """The block's ticks where no trace is this similar, if there are enough to hold a match."""
@@ -144,41 +175,88 @@ class Tracker:
         ticks = np.arange(first, min(probed[-1] + _CONTEXT_TICKS, self._end), spacing)
         return _Rows(ticks, spacing, np.unique((probed - first) // spacing))
 
-    def _search_exactly(self, warp: Warp, ticks: NDArray[np.int64], probes: int) -> None:
+    def _search_exactly(self, warp: Warp, ticks: NDArray[np.int64], depth: Depth) -> None:
         if len(ticks):
             floor = _DENSE_SCORE_SHARE * self._thresholds[warp != PLAIN]
             step = round(_STEP_TICKS / warp.tempo)
             pace = np.array([warp.tempo / self._frame_ticks])
-            sweep = Sweep(pace, step, probes, _DENSE_TOLERANCE, _DENSE_FRAME_FLOOR, floor)
-            self._follow(self._candidates(warp, self._rows(ticks, 1), sweep))
+            sweep = Sweep(pace, step, _DENSE_TOLERANCE, _DENSE_FRAME_FLOOR, floor, self._ignored)
+            self._follow(self._candidates(warp, self._rows(ticks, 1), sweep, depth))
 
-    def _search_warps(self, ticks: NDArray[np.int64]) -> None:
-        if not len(ticks) or not self._plan.warps:
+    def _warp_sweep(self, tempos: Sequence[float], spacing: int) -> Sweep:
+        paces, step = np.array(tempos) * (spacing / self._frame_ticks), max(round(10 / spacing), 1)
+        floor = _WARP_SCORE_SHARE * self._thresholds[True]
+        return Sweep(paces, step, _WARP_TOLERANCE, _WARP_FRAME_FLOOR, floor, self._ignored)
+
+    def _search_anchors(self, ticks: NDArray[np.int64]) -> None:
+        query, plan = self._query, self._plan
+        if not isinstance(query, AudioQuery) or not any(t.anchors for t in self._targets):
             return
-        rows = self._rows(ticks, self._spacing(len(ticks), _WARP_ROWS, 5, 21))
-        step, floor = max(round(10 / rows.spacing), 1), _WARP_SCORE_SHARE * self._thresholds[True]
+        share = 1.0 if len(ticks) <= _DENSE_ROWS and not self._start else 0.5
+        peaks, codes = query.anchors(ticks, ANCHOR_TEMPOS, share)
         found = []
-        for cents, tempos in self._plan.tempos.items():
-            paces = np.array(tempos) * (rows.spacing / self._frame_ticks)
-            sweep = Sweep(
-                paces, step, self._plan.warp_probes, _WARP_TOLERANCE, _WARP_FRAME_FLOOR, floor
-            )
-            found += self._candidates(Warp(1.0, cents), rows, sweep)
+        for number, target in enumerate(self._targets):
+            if not target.anchors:
+                continue
+            hits = anchor_hits(query, peaks, codes, target, plan, plan.anchor_probes)
+            for _ in range(_ANCHORS_FOLLOWED * (1 + len(ticks) // _DENSE_ROWS)):
+                if not len(hits):
+                    break
+                hit, tick = (
+                    hits[0],
+                    int(np.clip(round(hits[0]["tick"]), query.first, query.end - 1)),
+                )
+                warp = Warp(float(hit["tempo"]), float(hit["shift"] * SHIFT_CENTS))
+                rows = self._rows(np.array([tick]), 2)
+                sweep = self._warp_sweep(plan.tempos_near(int(hit["shift"]), warp.tempo), 2)
+                seeds = seed_at(
+                    target,
+                    query.codes(rows.ticks, warp),
+                    int(rows.probed[0]),
+                    int(hit["frame"]),
+                    sweep,
+                )
+                found.append(self._as_candidates(seeds, number, warp, rows))
+                # Other hits on the same line would give the same seed.
+                ahead = hits["tick"] - hit["tick"]
+                slip = (hits["frame"] - hit["frame"]) * self._frame_ticks - ahead * warp.tempo
+                same = (abs(ahead) < _CONTEXT_TICKS) & (abs(slip) < 4 + 0.15 * abs(ahead))
+                hits = hits[~same] if len(seeds) else hits[1:]
         self._follow(found)
 
-    def _candidates(self, warp: Warp, rows: _Rows, sweep: Sweep) -> list[NDArray[Any]]:
+    def _search_pitches(self, ticks: NDArray[np.int64]) -> None:
+        """Tries every pitch: in shards, which have no anchors, and where noise hides the peaks."""
+        noise = self._noise_share(ticks) if len(self._unexplained(_ANY)) else 0.0
+        depth = Depth(self._plan.warp_probes, _WARP_GROWTH, noise if noise > 0.5 else 0.0)
+        if not any(depth.probes(target) for target in self._targets):
+            return
+        rows, found = self._rows(ticks, self._spacing(len(ticks), _WARP_ROWS, 5, 21)), []
+        for cents, tempos in self._plan.tempos.items():
+            sweep = self._warp_sweep(tempos, rows.spacing)
+            found += self._candidates(Warp(1.0, cents), rows, sweep, depth)
+        self._follow(found)
+
+    def _candidates(
+        self, warp: Warp, rows: _Rows, sweep: Sweep, depth: Depth
+    ) -> list[NDArray[Any]]:
         codes, found = self._query.codes(rows.ticks, warp), []
-        for number, shard in enumerate(self._shards):
-            if len(seeds := find_seeds(shard, codes, rows.probed, sweep)):
-                batch = np.empty(len(seeds), _CANDIDATE)
-                batch["shard"], batch["cents"] = number, warp.cents
-                batch["tempo"] = seeds["frames_a_row"] * self._frame_ticks / rows.spacing
-                for name in ("track", "frame", "similarity", "total", "score"):
-                    batch[name] = seeds[name]
-                for name, row in (("tick", "row"), ("start", "first_row"), ("end", "last_row")):
-                    batch[name] = rows.ticks[seeds[row]]
-                found.append(batch)
+        for number, target in enumerate(self._targets):
+            if probes := depth.probes(target):
+                seeds = find_seeds(target, codes, rows.probed, probes, sweep)
+                found += [self._as_candidates(seeds, number, warp, rows)] if len(seeds) else []
         return found
+
+    def _as_candidates(
+        self, seeds: NDArray[Any], target: int, warp: Warp, rows: _Rows
+    ) -> NDArray[Any]:
+        batch = np.empty(len(seeds), _CANDIDATE)
+        batch["target"], batch["cents"] = target, warp.cents
+        batch["tempo"] = seeds["frames_a_row"] * self._frame_ticks / rows.spacing
+        for name in ("track", "frame", "similarity", "total", "score"):
+            batch[name] = seeds[name]
+        for name, row in (("tick", "row"), ("start", "first_row"), ("end", "last_row")):
+            batch[name] = rows.ticks[seeds[row]]
+        return batch
 
     def _follow(self, found: list[NDArray[Any]]) -> None:
         """Trace the best candidates until a few have failed."""
@@ -189,7 +267,7 @@ class Tracker:
             if not len(left) or failures == _FAILURES:
                 return
             top = left[left["score"].argmax()]
-            same_track = (left["shard"] == top["shard"]) & (left["track"] == top["track"])
+            same_track = (left["target"] == top["target"]) & (left["track"] == top["track"])
             # In looped music the alignment that holds longest and best is the true one.
             inside = _share(left, top["start"], top["end"])
             around = _share(top, left["start"], left["end"])
@@ -208,7 +286,9 @@ class Tracker:
 
     def _known(self, candidate: Any) -> Trace | None:
         """A trace of the same track that explains the candidate's run as well."""
-        track_key = self._shards[int(candidate["shard"])].track_keys[int(candidate["track"])]
+        track_key = self._targets[int(candidate["target"])].tracks[
+            TRACK_KEY, int(candidate["track"])
+        ]
         for trace in self.traces:
             steps = trace.stretch.steps
             if (
@@ -224,7 +304,7 @@ class Tracker:
         return None
 
     def _trace(self, candidate: Any) -> Trace | None:
-        shard, track = self._shards[int(candidate["shard"])], int(candidate["track"])
+        shard, track = self._targets[int(candidate["target"])].locate(int(candidate["track"]))
         warp = Warp(float(candidate["tempo"]), float(candidate["cents"]))
         line = Line(int(candidate["frame"]), float(candidate["tick"]), warp, self._frame_ticks)
         lines = [fit(self._query, track_frames(shard, track), line) if self._plan.warps else line]

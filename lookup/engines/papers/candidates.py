@@ -47,6 +47,7 @@ def find_hits(
         if isinstance(shard.index, LshTables):
             probe, found, votes = _lsh_hits(shard.index, probes.words)
         else:
+            assert shard.index
             probe, found, votes = _annoy_hits(shard.index, probes.words)
         tracks = shard.track_of(found)
         found = found - shard.track_starts[tracks]

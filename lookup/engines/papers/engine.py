@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from earmark.catalog.format.shard import Shard
+from earmark.catalog.open_index import OpenIndex
 from earmark.hashing.schemes.papers.base import PaperScheme, joined, sliced
 from earmark.hashing.schemes.protocol import Scheme
 from earmark.lookup.engines.papers.alignment import Stretch, Verifier
@@ -33,17 +32,17 @@ class PaperEngine:
     With `calibrated` off, the paper's threshold decides alone.
     """
 
-    def __init__(self, scheme: Scheme, shards: Sequence[Shard], *, calibrated: bool = True) -> None:
+    def __init__(self, scheme: Scheme, index: OpenIndex, *, calibrated: bool = True) -> None:
         if not isinstance(scheme, PaperScheme):
             raise TypeError(f"{scheme.name} is not a scheme from the papers")
         self.scheme: PaperScheme = scheme
         self.query_scheme = scheme.for_queries()
-        self.shards = tuple(shards)
+        self.shards = tuple(index.shards)
         self.calibrated = calibrated
         lengths = np.concatenate(
             [np.zeros(0, np.int64), *(np.diff(s.track_starts)[s.live] for s in self.shards)]
         )
-        self.catalog_seconds = float(lengths.sum()) * scheme.frame_seconds
+        self.catalog_seconds = index.catalog_frames * scheme.frame_seconds
         # A hash that spans a whole window can meet a shorter query only in as short a track.
         briefest = scheme.recording_seconds(int(lengths.min())) if len(lengths) else math.inf
         shortest_window = min(scheme.span_seconds, briefest - 0.5)
@@ -217,4 +216,5 @@ class PaperSearch:
             score=play.evidence,
             confidence=confidence(play.evidence, self._trials()),
             tempo=1 + drift / seconds,
+            merit=play.fit,
         )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
+from earmark.catalog.open_index import OpenIndex
 from earmark.evaluation import effects
 from earmark.hashing.schemes.protocol import fingerprint_samples
 from earmark.hashing.schemes.registry import load_scheme
@@ -25,7 +26,7 @@ def shard_of(scheme, fingerprints, folder, deleted=()):
 def engine_of(name, recordings, folder, **options):
     scheme = load_scheme(name)
     hashes = [fingerprint_samples(scheme, samples) for samples in recordings]
-    return PaperEngine(scheme, shard_of(scheme, hashes, folder, **options))
+    return PaperEngine(scheme, OpenIndex.of_shards(shard_of(scheme, hashes, folder, **options)))
 
 
 def found_in(engine, samples):
@@ -53,7 +54,7 @@ def test_a_loose_likeness_counts_only_if_it_outlasts_a_phrase(seconds, matches, 
     track, query = (Fingerprint(v, np.ones(len(v), bool)) for v in (values, values ^ flips))
     shards = shard_of(scheme, [track], tmp_path)
     for calibrated, expected in ((False, 1), (True, matches)):
-        engine = PaperEngine(scheme, shards, calibrated=calibrated)
+        engine = PaperEngine(scheme, OpenIndex.of_shards(shards), calibrated=calibrated)
         assert len(engine.search_fingerprint(query, SearchOptions())) == expected
 
 

@@ -1,0 +1,108 @@
+"""Finding warped audio by its anchors, which give the pitch, so that none has to be tried.
+
+A posting whose word is near that of a peak in the query says where a frame would lie, and at what
+pitch. Nearly all are chance, and are turned away by comparing one frame and then a few more.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from earmark.catalog.format.tier import BAND_BITS, Layout
+from earmark.lookup.engines.contrast.buckets import flip_order, values_near, work_space
+from earmark.lookup.engines.contrast.codes import Codes, Words, similarity
+from earmark.lookup.engines.contrast.plan import ANCHOR_TEMPOS, Plan
+from earmark.lookup.engines.contrast.probe import frames_around
+from earmark.lookup.engines.contrast.query import AudioQuery
+from earmark.lookup.engines.contrast.tables import Searchable
+from earmark.schemas.fingerprint import ANCHOR_TICKS_A_FRAME
+
+HIT = np.dtype([("frame", "i8"), ("tick", "f8"), ("shift", "i8"), ("tempo", "f8"), ("level", "f8")])
+"""A frame at a tick of the query, `shift` bands higher, under one of `ANCHOR_TEMPOS`."""
+
+_TAG_TOLERANCE = 0.2
+_FRAME_FLOOR = 0.22
+_NEIGHBOURS = np.array([-3, -2, 2, 3])
+_LEVEL_FLOOR = 0.2
+_MOST_HITS_A_PEAK = 256
+
+
+def anchor_hits(
+    query: AudioQuery,
+    peaks: NDArray[Any],
+    codes: Codes,
+    target: Searchable,
+    plan: Plan,
+    probes: int,
+) -> NDArray[Any]:
+    """The hits whose frames agree, best first. `codes` has the peaks under each tempo in turn."""
+    assert target.anchors
+    addresses, layout = target.anchors
+    hits = np.empty(len(codes.planes) * _MOST_HITS_A_PEAK, HIT)
+    flips, tempos = flip_order(layout.bucket_bits, probes), np.array(ANCHOR_TEMPOS)
+    hits = hits[: _collect(*codes, peaks, tempos, plan.shifts, addresses, layout, flips, hits)]
+    hits["level"] = _levels(query, target, hits, np.zeros(1, np.int64))
+    hits = hits[hits["level"] >= _FRAME_FLOOR]
+    around = _levels(query, target, hits, _NEIGHBOURS)
+    hits["level"] = (hits["level"] + around) / (len(_NEIGHBOURS) + 1)
+    hits = hits[hits["level"] >= _LEVEL_FLOOR]
+    return hits[np.argsort(-hits["level"], kind="stable")]
+
+
+def _levels(
+    query: AudioQuery, target: Searchable, hits: NDArray[Any], offsets: NDArray[np.int64]
+) -> NDArray[np.float64]:
+    """Each hit's similarity, summed over the frames that lie so many from its own."""
+    ticks = hits["tick"][:, None] + ANCHOR_TICKS_A_FRAME * offsets / hits["tempo"][:, None]
+    shifts, tempos = (hits[name].repeat(len(offsets)) for name in ("shift", "tempo"))
+    planes = query.codes_at_shifts(np.rint(ticks).astype(np.int64).ravel(), shifts, tempos).planes
+    return _summed(planes, hits, offsets, target.pages)
+
+
+@njit(cache=True, nogil=True)
+def _collect(
+    planes: Words,
+    strengths: NDArray[np.uint8],
+    peaks: NDArray[Any],
+    tempos: NDArray[np.float64],
+    allowed: NDArray[np.bool_],
+    addresses: NDArray[np.int64],
+    layout: Layout,
+    flips: NDArray[np.int64],
+    hits: NDArray[Any],
+) -> int:
+    buckets, found = work_space(addresses, layout, flips)
+    count, reach = 0, allowed.shape[1] // 2
+    for row in range(len(planes)):
+        guess, peak, first = row // len(peaks), peaks[row % len(peaks)], count
+        near = values_near(
+            planes, strengths, row, addresses, layout, flips, _TAG_TOLERANCE, buckets, found
+        )
+        for value in found[:near]:
+            tick, shift = value >> BAND_BITS, peak["band"] - (value & (1 << BAND_BITS) - 1)
+            if abs(shift) <= reach and allowed[guess, reach + shift]:
+                hit, late = hits[count], tick % ANCHOR_TICKS_A_FRAME
+                hit["frame"], hit["shift"] = tick // ANCHOR_TICKS_A_FRAME, shift
+                hit["tick"], hit["tempo"] = peak["tick"] - late / tempos[guess], tempos[guess]
+                count += 1
+                if count - first == _MOST_HITS_A_PEAK:
+                    break
+    return count
+
+
+@njit(cache=True, nogil=True)
+def _summed(
+    planes: Words, hits: NDArray[Any], offsets: NDArray[np.int64], pages: NDArray[np.int64]
+) -> NDArray[np.float64]:
+    out = np.zeros(len(hits))
+    for i in range(len(hits)):
+        frames, first = frames_around(pages, hits[i]["frame"])
+        for k in range(len(offsets)):
+            frame = hits[i]["frame"] - first + offsets[k]
+            if 0 <= frame < len(frames):
+                out[i] += similarity(planes, i * len(offsets) + k, frames, frame)
+    return out
