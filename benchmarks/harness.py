@@ -38,9 +38,13 @@ class Workspace:
         return self.work / "scale" / str(tracks or "real")
 
 
+def fresh_process() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
 def isolated(function: Callable[..., Result], *arguments: object) -> Result:
     """Call in a new process, whose peak memory is then the call's own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with fresh_process() as pool:
         return pool.submit(function, *arguments).result()
 
 

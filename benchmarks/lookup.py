@@ -50,7 +50,8 @@ def run(space: Workspace, every: int = 1) -> Figures:
 
 def _warm(path: Path, queries: Path, clips: Sequence[Clip], uploads: Sequence[Path]) -> Figures:
     catalog = Catalog(path)
-    # Loads the compiled code and maps the shards' pages, with one clip of each condition.
+    catalog.warm()
+    # Loads the compiled code, with one clip of each condition.
     for clip in {clip.condition: clip for clip in clips if clip.track}.values():
         catalog.identify(queries / clip.query)
     timed = {clip: _timed(partial(catalog.identify, queries / clip.query)) for clip in clips}

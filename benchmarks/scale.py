@@ -15,22 +15,24 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import corpus, realism
-from benchmarks.harness import Figures, Workspace, bytes_in, isolated, memory_mb
+from benchmarks.harness import Figures, Workspace, bytes_in, fresh_process, memory_mb
 from benchmarks.simulation import Pool
 from earmark.catalog.commit import transaction
 from earmark.catalog.format.files import FileWriter
 from earmark.catalog.format.partitions import with_tracks
 from earmark.catalog.format.segments import StoredFingerprint, read_fingerprints, write_segments
 from earmark.catalog.format.shard import shard_capacity
+from earmark.catalog.format.tier import MAX_TIER_FRAMES, first_frames
+from earmark.catalog.format.tier_writer import write_tier
 from earmark.catalog.format.track_keys import new_track_key
 from earmark.catalog.reader import CatalogReader
-from earmark.hashing.schemes.contrast import Contrast
+from earmark.hashing.schemes.contrast import AnchoredContrast
 from earmark.hashing.schemes.protocol import fingerprint_samples, identity
 from earmark.schemas.fingerprint import Fingerprint
-from earmark.schemas.snapshot import SchemeIndex, Segment
+from earmark.schemas.snapshot import SchemeIndex, Segment, Tier
 from earmark.schemas.tables import TrackRow
 
-SCHEME = Contrast()
+SCHEME = AnchoredContrast()
 TRACK_FRAMES = round(240 / SCHEME.frame_seconds)
 SIMULATED = "simulated/"
 
@@ -87,12 +89,12 @@ def filled(
 
 
 def build(path: Path, tracks: Iterator[tuple[str, Fingerprint]]) -> Figures:
-    """One worker builds full shards in turn. Making the fingerprints is not on the clock."""
+    """One worker builds full shards in turn, then tiers. Making the fingerprints is not on the clock."""
     rows: list[TrackRow] = []
     segments: list[Segment] = []
     costs = []
     staging = path.with_suffix(".staged")
-    with transaction(path, "ingest", create=True) as opened:
+    with transaction(path, "ingest", create=True) as opened, fresh_process() as worker:
         for shardful in _shardfuls(tracks):
             with staging.open("wb") as file:
                 for name, fingerprint in shardful:
@@ -100,22 +102,28 @@ def build(path: Path, tracks: Iterator[tuple[str, Fingerprint]]) -> Figures:
                     seconds = len(fingerprint) * SCHEME.frame_seconds
                     rows.append(TrackRow(key, name, "", name, 0, "1", (), [SCHEME.name], seconds))
                     pickle.dump(StoredFingerprint(key, name, fingerprint), file)
-            built, cost = isolated(_build_shard, opened.files, staging, len(shardful))
+            built, cost = worker.submit(_build_shard, opened.files, staging, len(shardful)).result()
             segments += built
             costs.append(cost)
         staging.unlink()
+        tiers = []
+        for tierful in _tierfuls(segments):
+            tier, cost = worker.submit(_build_tier, opened.files, tierful).result()
+            tiers.append(tier)
+            costs.append(cost)
         started = _clocks()
-        index = SchemeIndex(identity(SCHEME), tuple(segments))
+        index = SchemeIndex(identity(SCHEME), tuple(segments), tiers=tuple(tiers))
         opened.commit(replace(with_tracks(opened.files, opened.base, rows), schemes=(index,)), {})
         costs.append((*(_clocks() - started).tolist(), 0))
     return {
         "tracks": len(rows),
         "hours": round(sum(row.seconds for row in rows) / 3600, 1),
         "shards": len(segments),
+        "tiers": len(tiers),
         "cpu_seconds": round(sum(cost[0] for cost in costs), 2),
         "wall_seconds": round(sum(cost[1] for cost in costs), 2),
         "worker_peak_mb": max(cost[2] for cost in costs),
-        "index_bytes": bytes_in(path / "shards"),
+        "index_bytes": bytes_in(path / "shards") + bytes_in(path / "tiers"),
         "bytes": bytes_in(path),
     }
 
@@ -153,6 +161,20 @@ def _shardfuls(
         shardful.append((name, fingerprint))
         frames += len(fingerprint)
     yield shardful
+
+
+def _tierfuls(segments: Sequence[Segment]) -> Iterator[Sequence[Segment]]:
+    count = MAX_TIER_FRAMES // first_frames([shard_capacity(identity(SCHEME))])[-1]
+    return (segments[start : start + count] for start in range(0, len(segments), count))
+
+
+def _build_tier(
+    writer: FileWriter, segments: Sequence[Segment]
+) -> tuple[Tier, tuple[float, float, int]]:
+    started = _clocks()
+    tier = write_tier(writer, identity(SCHEME), segments)
+    cpu, wall = (_clocks() - started).tolist()
+    return tier, (cpu, wall, memory_mb())
 
 
 def _clocks() -> np.ndarray:

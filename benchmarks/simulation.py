@@ -7,21 +7,28 @@ other keys they would meet a query by chance several times less often than real 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cache
-from typing import Self
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.hashing.schemes.contrast import Contrast, activity, projection
-from earmark.schemas.fingerprint import Fingerprint, Floats
+from earmark.hashing.schemes.contrast import (
+    AnchoredContrast,
+    Contrast,
+    activity,
+    anchors,
+    projection,
+)
+from earmark.schemas.fingerprint import ANCHOR, Fingerprint, Floats
 
 SEMITONES = (-11, -10, -9, -8, -7, -6, 6, 7, 8, 9, 10, 11)
 """Beyond the search's reach, and short of the octave, so that no query is rightly found here."""
 _STEPS_A_DEVIATION = 24
 _LONGEST_LAG_FRAMES = 32
 _LEAD_WEIGHT, _BACKING_WEIGHT = np.int16(5), np.int16(3)
+_ANCHOR_WEIGHTS = 1.0, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +38,19 @@ class Pool:
     values: NDArray[np.int8]
     """(transpositions, frames, bits)"""
     active: NDArray[np.bool_]
+    peaks: NDArray[Any]
+    """Where the anchors are, with ticks counted through all the frames."""
+    anchor_values: Floats
+    """(peaks, bits). Transposing does not change them."""
 
     @classmethod
-    def of(cls, scheme: Contrast, recordings: Iterable[Floats]) -> Self:
-        values, active = zip(*(_backwards(scheme, x) for x in recordings), strict=True)
-        return cls(np.concatenate(values, axis=1), np.concatenate(active))
+    def of(cls, scheme: AnchoredContrast, recordings: Iterable[Floats]) -> Self:
+        made = ((*_backwards(scheme, x), *_backward_anchors(scheme, x)) for x in recordings)
+        values, active, peaks, anchor_values = zip(*made, strict=True)
+        for found, start in zip(peaks, np.cumsum([0, *map(len, active)]), strict=False):
+            found["tick"] += start * scheme.frame_ticks
+        joined = map(np.concatenate, (active, peaks, anchor_values))
+        return cls(np.concatenate(values, axis=1), *joined)
 
     def mix(self, number: int, frames: int) -> Fingerprint:
         """A stretch in canon with itself, so that it keeps its repeats and is like no other."""
@@ -44,16 +59,40 @@ class Pool:
         stretch = self._stretch(rng, frames + lag)
         lead, backing = (self.values[n, stretch] for n in rng.permutation(len(self.values))[:2])
         mixed = lead[lag:] * _LEAD_WEIGHT + backing[:-lag] * _BACKING_WEIGHT
-        return _signs(mixed, self.active[stretch][lag:])
+        made = _signs(mixed, self.active[stretch][lag:])
+        return replace(made, anchors=self._anchors(rng, stretch.start + lag, made.active))
 
     def rekeyed(self, number: int, frames: int) -> Fingerprint:
         """One stretch under a key of its own: the easier filling, kept for comparison."""
         rng = np.random.default_rng(number)
         stretch, bits = self._stretch(rng, frames), self.values.shape[2]
         rotation = np.linalg.qr(rng.standard_normal((bits, bits))).Q.astype(np.float32)
-        return _signs(
+        made = _signs(
             self.values[rng.integers(len(self.values)), stretch] @ rotation, self.active[stretch]
         )
+        bits = self.anchor_values.shape[1]
+        rotation = np.linalg.qr(rng.standard_normal((bits, bits))).Q.astype(np.float32)
+        return replace(made, anchors=self._anchors(rng, stretch.start, made.active, rotation))
+
+    def _anchors(
+        self, rng: np.random.Generator, start: int, active: NDArray[np.bool_], rotation: Any = None
+    ) -> NDArray[Any]:
+        """The stretch's own, each blended with some other so that no two tracks share one."""
+        ticks = np.array([start, start + len(active)]) * Contrast.frame_ticks
+        chosen = np.arange(*self._peak_ticks.searchsorted(ticks))
+        chosen = chosen[active[self._peak_ticks[chosen] // Contrast.frame_ticks - start]]
+        others = rng.integers(len(self.peaks), size=len(chosen))
+        own, other = _ANCHOR_WEIGHTS
+        values = own * self.anchor_values[chosen] + other * self.anchor_values[others]
+        values = values if rotation is None else values @ rotation
+        made = np.empty(len(chosen), ANCHOR)
+        made["tick"], made["band"] = self._peak_ticks[chosen] - ticks[0], self.peaks["band"][chosen]
+        made["words"] = np.packbits(values > 0, axis=1, bitorder="little").view("<u4")
+        return made
+
+    @cached_property
+    def _peak_ticks(self) -> NDArray[np.int64]:
+        return np.ascontiguousarray(self.peaks["tick"])
 
     def _stretch(self, rng: np.random.Generator, frames: int) -> slice:
         start = int(rng.integers(len(self.active) - frames + 1))
@@ -71,6 +110,13 @@ def _backwards(scheme: Contrast, samples: Floats) -> tuple[NDArray[np.int8], NDA
     values = np.rint(patches @ _transposing_bases(scheme)).clip(-127, 127).astype(np.int8)
     noise_spread = projection.shipped().noise_spread
     return values, activity.active_frames(amplitudes, contrast, noise_spread, scheme.frame_ticks)
+
+
+def _backward_anchors(scheme: AnchoredContrast, samples: Floats) -> tuple[NDArray[Any], Floats]:
+    features, salience = scheme.anchor_maps(np.ascontiguousarray(samples[::-1]))
+    peaks = anchors.peaks(salience, 0, len(salience), scheme.anchor_bands)
+    peaks = peaks[anchors.strongest(peaks, scheme.anchor_block_ticks, scheme.anchors_a_block)]
+    return peaks, scheme.anchor_values(scheme.anchor_patches(features, peaks))
 
 
 @cache

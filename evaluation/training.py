@@ -14,7 +14,6 @@ from numpy.random import Generator
 
 from earmark.evaluation.effects import rms, speed
 from earmark.hashing.schemes.contrast import AnchoredContrast, Contrast, activity, anchors
-from earmark.hashing.schemes.contrast.anchored import interleaved
 from earmark.hashing.schemes.contrast.projection import AnchorProjection, Projection
 from earmark.schemas.errors import UsageError
 from earmark.schemas.fingerprint import Floats
@@ -57,7 +56,7 @@ def train_anchor_projection(music: Iterable[Floats], seed: int) -> AnchorProject
     scheme, rng = AnchoredContrast(anchor_projection_sha256=""), np.random.default_rng(seed)
     clean, errors = [], []
     for clip in _clips(music, CLIP_SECONDS * scheme.sample_rate, rng):
-        features, salience = _anchor_maps(scheme, clip)
+        features, salience = scheme.anchor_maps(clip)
         peaks = anchors.peaks(
             salience, _EDGE_TICKS, len(salience) - _EDGE_TICKS, scheme.anchor_bands
         )
@@ -69,7 +68,7 @@ def train_anchor_projection(music: Iterable[Floats], seed: int) -> AnchorProject
         moved["tick"] = np.rint(peaks["tick"] / factor + rng.normal(0, 0.5, len(peaks)))
         moved["band"] += round(anchors.BANDS_PER_OCTAVE * np.log2(factor))
         sped = speed(clip, scheme.sample_rate, factor=factor)
-        heard, _ = _anchor_maps(scheme, _damaged(sped, None, scheme, rng, _ANCHOR_QUIETER_DB))
+        heard, _ = scheme.anchor_maps(_damaged(sped, None, scheme, rng, _ANCHOR_QUIETER_DB))
         guess = factor * (1 + rng.uniform(-1, 1) * _ANCHOR_TEMPO_ERROR)
         clean.append(scheme.anchor_patches(features, peaks))
         errors.append(scheme.anchor_patches(heard, moved, guess) - clean[-1])
@@ -93,13 +92,6 @@ def _steadiest(
     )
     directions *= np.sign(directions[np.abs(directions).argmax(axis=0), np.arange(bits)])
     return np.asarray(directions * np.sqrt(count / gains), np.float32)
-
-
-def _anchor_maps(scheme: AnchoredContrast, samples: Floats) -> tuple[Floats, Floats]:
-    """The features and the salience, on the logarithmic axis."""
-    banks = [scheme.analyser(hz).feed(samples, last=True) for hz in scheme.fine_banks]
-    features = scheme.on_log_axis(interleaved([scheme.features(scheme.contrast(b)) for b in banks]))
-    return features, anchors.salience(features, scheme.on_log_axis(interleaved(banks)))
 
 
 def _clips(music: Iterable[Floats], length: int, rng: Generator) -> Iterator[Floats]:

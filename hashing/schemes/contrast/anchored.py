@@ -42,6 +42,13 @@ class AnchoredContrast(Contrast):
         """From (ticks, bands of `fine_hz`) to (ticks, bands of `anchors`)."""
         return anchors.interpolated(fine, *self._log_axis)
 
+    def anchor_maps(self, samples: Floats) -> tuple[Floats, Floats]:
+        """A whole recording's features and their salience, on the logarithmic axis."""
+        both = self.analyser(*self.fine_banks).feed(samples, last=True)
+        banks = [np.ascontiguousarray(bank) for bank in np.hsplit(both, 2)]
+        features = self.on_log_axis(interleaved([self.features(self.contrast(b)) for b in banks]))
+        return features, anchors.salience(features, self.on_log_axis(interleaved(banks)))
+
     def anchor_patches(self, features: Floats, peaks: NDArray[Any], tempo: float = 1) -> Floats:
         """`features` are on the logarithmic axis, and `tempo` times as fast as the track."""
         taps = np.rint(np.array(self.anchor_patch_ticks) / tempo).astype(np.int64)
