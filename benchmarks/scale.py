@@ -89,7 +89,7 @@ def filled(
 
 
 def build(path: Path, tracks: Iterator[tuple[str, Fingerprint]]) -> Figures:
-    """One worker builds full shards in turn, then tiers. Making the fingerprints is not on the clock."""
+    """One worker builds full shards, then tiers. Making the fingerprints is not on the clock."""
     rows: list[TrackRow] = []
     segments: list[Segment] = []
     costs = []

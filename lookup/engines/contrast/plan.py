@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from earmark.lookup.engines.contrast.buckets import SHARD_BUCKET_BITS
 from earmark.lookup.engines.contrast.query import MAX_SHIFT, SHIFT_CENTS, Warp
+from earmark.lookup.engines.contrast.tables import Searchable
 from earmark.schemas.results import Effort
 
 _CENTS_STEP = 100 / 3
@@ -18,14 +21,37 @@ _TEMPOS = tuple(1.06**step for step in range(-5, 6))
 ANCHOR_TEMPOS = (0.8, 1.0, 1.25)
 """An anchor is much the same at any tempo that is within `_ANCHOR_REACH` of one of these."""
 _ANCHOR_REACH = 1.15
+_MOST_DOUBLINGS = 4
+"""Beyond this, probes stop growing with the catalog, so that time does too."""
+
+
+class Depth(NamedTuple):
+    """How many buckets a pass looks in, for each row and table."""
+
+    in_a_shard: int
+    in_a_tier: float
+    """Of up to a full shard's size."""
+    growth: float
+    """A larger tier's buckets are more selective, so each doubling needs this many times more."""
+
+    def probes(self, target: Searchable) -> int:
+        if target.anchors is None:
+            return self.in_a_shard
+        doublings = max(target.frames.layout.bucket_bits - SHARD_BUCKET_BITS, 0)
+        return round(self.in_a_tier * self.growth ** min(doublings, _MOST_DOUBLINGS))
+
+
+QUICK, CAREFUL = Depth(4, 5, 1.1), Depth(12, 16, 1.2)
 
 
 @dataclass(frozen=True)
 class Plan:
     tempos: dict[float, tuple[float, ...]]
     """By pitch in cents, the tempos to try at it. Fitting closes the gaps between them."""
-    deep_probes: int
-    warp_probes: int
+    deep: Depth
+    clear_share: float
+    """Of a tier's deep probes, for audio in which neither noise nor a voice can hide a track."""
+    pitches: Depth
     anchor_probes: int
 
     @property
@@ -56,12 +82,11 @@ def _tempos(*, independent: bool) -> dict[float, tuple[float, ...]]:
     return tempos
 
 
+_DEEP = Depth(96, 128, 1.6)
 PLANS = {
-    Effort.PLAIN: Plan({}, deep_probes=96, warp_probes=0, anchor_probes=0),
-    Effort.NORMAL: Plan(
-        _tempos(independent=False), deep_probes=96, warp_probes=10, anchor_probes=16
-    ),
+    Effort.PLAIN: Plan({}, _DEEP, 0.1, Depth(0, 0, 1), 0),
+    Effort.NORMAL: Plan(_tempos(independent=False), _DEEP, 0.1, Depth(10, 13, 1.4), 16),
     Effort.THOROUGH: Plan(
-        _tempos(independent=True), deep_probes=1024, warp_probes=48, anchor_probes=96
+        _tempos(independent=True), Depth(1024, 1365, 1.6), 1, Depth(48, 64, 1.4), 96
     ),
 }

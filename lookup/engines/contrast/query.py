@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from earmark.hashing.schemes.contrast import AnchoredContrast, Contrast, anchors
 from earmark.hashing.schemes.contrast.anchored import interleaved
 from earmark.hashing.schemes.contrast.context import WithContext
-from earmark.lookup.engines.contrast.codes import BITS, MUSIC_RMS, Codes, encode
+from earmark.lookup.engines.contrast.codes import BITS, MUSIC_RMS, RMS, RMS_STEP, Codes, encode
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
 
@@ -39,6 +39,11 @@ SHIFT_CENTS = 1200 / anchors.BANDS_PER_OCTAVE
 MAX_SHIFT = 22
 """How many bands an anchor may lie from its place in the track."""
 _PEAKS_A_BLOCK = 16
+_JUDGED_TICKS = 156
+_NOISY_RMS = 0.78
+_VOICE_FLUTTER_DB = 5.8
+_FLUTTER_TICKS = 4
+_VOICE_LOWEST_BAND = 25
 
 
 class Query(Protocol):
@@ -48,6 +53,9 @@ class Query(Protocol):
 
     def codes(self, ticks: NDArray[np.int64], warp: Warp) -> Codes:
         """The frames that the catalog would hold, if the query is a track under this warp."""
+
+    def murky(self, ticks: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """At which ticks of the last block a track may be hidden by noise or a voice."""
 
 
 class AudioQuery:
@@ -94,6 +102,21 @@ class AudioQuery:
         if warp.cents == 0 and self._taps(warp) == self._scheme.patch_ticks:
             return _rows(self._plain, ticks - self.first)
         return self._project(ticks, warp)
+
+    def murky(self, ticks: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Noise flattens peaks, which lowers the frames' RMS. Speech makes the level flutter."""
+        first = max(self._newest_tick, self.first)
+        amplitudes = self._newest[0][first - self._newest_tick : self.end - self._newest_tick]
+        if not len(ticks) or len(amplitudes) <= _FLUTTER_TICKS:
+            return np.ones(len(ticks), np.bool_)
+        level = 10 * np.log10(np.square(amplitudes[:, _VOICE_LOWEST_BAND:]).sum(axis=1) + 1e-12)
+        flutter = np.abs(level[_FLUTTER_TICKS:] - level[:-_FLUTTER_TICKS])
+        rms = self._plain.planes[first - self.first :, RMS][: len(flutter)] * RMS_STEP
+        count = max(round(len(flutter) / _JUDGED_TICKS), 1)
+        stretches = np.arange(len(flutter)) * count // len(flutter)
+        rms, flutter = (np.bincount(stretches, x) / np.bincount(stretches) for x in (rms, flutter))
+        murky = (rms < _NOISY_RMS) | (flutter > _VOICE_FLUTTER_DB)
+        return np.asarray(murky[stretches.take(ticks - first, mode="clip")])
 
     def codes_at_shifts(
         self, ticks: NDArray[np.int64], shifts: NDArray[np.int64], tempos: NDArray[np.float64]
@@ -149,6 +172,10 @@ class StoredQuery:
         mixed = self._signs(frames) * (1 - share) + self._signs(frames + 1) * share
         # Scaled so that a sign weighs what a value of audio does on average.
         return encode(mixed * np.float32(MUSIC_RMS), 1.01 * MUSIC_RMS)
+
+    def murky(self, ticks: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Bits do not tell."""
+        return np.ones(len(ticks), np.bool_)
 
     def _signs(self, frames: NDArray[np.int64]) -> Floats:
         values = self._fingerprint.values.take(frames, axis=0, mode="clip")

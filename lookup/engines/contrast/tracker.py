@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.lookup.engines.contrast.anchor_search import anchor_hits
-from earmark.lookup.engines.contrast.buckets import SHARD_BUCKET_BITS
 from earmark.lookup.engines.contrast.fit import Line, fit
 from earmark.lookup.engines.contrast.loops import bridge
 from earmark.lookup.engines.contrast.null import NullModel
-from earmark.lookup.engines.contrast.plan import ANCHOR_TEMPOS, Plan
-from earmark.lookup.engines.contrast.probe import Sweep, find_seeds, seed_at
-from earmark.lookup.engines.contrast.query import PLAIN, SHIFT_CENTS, AudioQuery, Query, Warp
+from earmark.lookup.engines.contrast.passes import STEP_TICKS, Passes
+from earmark.lookup.engines.contrast.plan import CAREFUL, QUICK, Plan
+from earmark.lookup.engines.contrast.query import PLAIN, Query, Warp
 from earmark.lookup.engines.contrast.score import noise_allowance
 from earmark.lookup.engines.contrast.tables import TRACK_KEY, Searchable
 from earmark.lookup.engines.contrast.trace import Trace, track_frames
@@ -26,56 +24,10 @@ _FULLY_EXPLAINED = 0.64
 _MOSTLY_EXPLAINED = 0.55
 _ANY = 0.01
 _FEW_SHARDS = 3
-_CONTEXT_TICKS = 96
-_STEP_TICKS = 8
 _MIN_UNEXPLAINED_TICKS = 28
-_DENSE_ROWS = 320
-_WARP_ROWS = 48
-_DENSE_TOLERANCE = 0.26
-_WARP_TOLERANCE = 0.26
-_DENSE_FRAME_FLOOR = 0.3
-_WARP_FRAME_FLOOR = 0.36
-# Seeds see part of the evidence, so they need only this share of the threshold.
-_DENSE_SCORE_SHARE = 0.62
-_WARP_SCORE_SHARE = 0.55
 _FAILURES = 4
 _MAX_TRACES_A_PASS = 200
 _BETTER = 0.015
-
-_CANDIDATE = np.dtype(
-    [
-        (name, "f8")
-        for name in (
-            *("target", "track", "frame", "tick", "start", "end"),
-            *("tempo", "cents", "similarity", "total", "score"),
-        )
-    ]
-)
-
-
-class Depth(NamedTuple):
-    in_a_shard: int
-    growth: float
-    share: float = 1.0
-
-    def probes(self, target: Searchable) -> int:
-        if target.anchors is None:
-            return self.in_a_shard
-        longer = min(max(target.frames.layout.bucket_bits - SHARD_BUCKET_BITS, 0), 4)
-        return round(self.in_a_shard * self.share * 4 / 3 * self.growth**longer)
-
-
-_QUICK, _CAREFUL = Depth(4, 1.15), Depth(12, 1.3)
-_DEEP_GROWTH, _WARP_GROWTH = 1.6, 1.4
-_ANCHORS_FOLLOWED = 8
-
-
-class _Rows(NamedTuple):
-    """Evenly spaced ticks of the query, and which of them to probe with."""
-
-    ticks: NDArray[np.int64]
-    spacing: int
-    probed: NDArray[np.int64]
 
 
 class Tracker:
@@ -105,31 +57,40 @@ class Tracker:
         )
         for trace in self.traces:
             trace.grow(self._query)
-        everywhere, plan = np.arange(self._start, self._end), self._plan
-        self._search_exactly(PLAIN, everywhere[::3], _QUICK)
+        settings = self._plan, self._frame_ticks, self._thresholds, self._ignored
+        self._search(Passes(self._query, self._targets, *settings, not self._start))
+
+    def _search(self, passes: Passes) -> None:
+        everywhere = np.arange(self._start, self._end)
+        self._follow(passes.at_warp(PLAIN, everywhere[::3], QUICK))
         # Each later pass looks at a part of what the one before it did.
         if len(left := self._unexplained(_FULLY_EXPLAINED)):
-            self._search_exactly(PLAIN, self._thinned(left), _CAREFUL)
-            if len(left := self._unexplained(_MOSTLY_EXPLAINED)) and plan.warps:
-                self._search_anchors(left)
-                self._search_pitches(left)
+            self._follow(passes.at_warp(PLAIN, passes.thinned(left), CAREFUL))
+            if len(left := self._unexplained(_MOSTLY_EXPLAINED)) and self._plan.warps:
+                self._search_warps(passes, left)
         # Knowing the warp exactly finds the same audio's other copies and loops.
         for warp in self._warps_in_use():
-            self._search_exactly(warp, everywhere[::3], _CAREFUL)
-        if len(left):
-            self._search_deeply(self._unexplained(_ANY))
+            self._follow(passes.at_warp(warp, everywhere[::3], CAREFUL))
+        if len(left) and len(left := self._unexplained(_ANY)):
+            # A large catalog's threshold admits only closer matches, which fewer probes find.
+            shards = sum(target.anchors is None for target in self._targets)
+            deep = self._plan.deep._replace(
+                in_a_shard=self._plan.deep.in_a_shard // (2 if shards > _FEW_SHARDS else 1)
+            )
+            ticks = passes.thinned(left)
+            murky = self._query.murky(ticks)
+            found = passes.at_warp(PLAIN, ticks[murky], deep)
+            clear = deep._replace(in_a_tier=deep.in_a_tier * self._plan.clear_share)
+            self._follow(found + passes.at_warp(PLAIN, ticks[~murky], clear))
 
-    def _search_deeply(self, ticks: NDArray[np.int64]) -> None:
-        if not len(ticks):
-            return
-        # A large catalog's threshold admits only closer matches, which fewer probes find.
-        shards = sum(target.anchors is None for target in self._targets)
-        probes = self._plan.deep_probes // (2 if shards > _FEW_SHARDS else 1)
-        depth = Depth(probes, _DEEP_GROWTH, self._noise_share(ticks))
-        self._search_exactly(PLAIN, self._thinned(ticks), depth)
-
-    def _noise_share(self, ticks: NDArray[np.int64]) -> float:
-        return 1.0
+    def _search_warps(self, passes: Passes, ticks: NDArray[np.int64]) -> None:
+        depth = self._plan.pitches
+        found = passes.at_every_pitch(ticks, depth._replace(in_a_tier=0), len(ticks))
+        self._follow(found + passes.by_anchors(ticks))
+        # Noise and voices hide the peaks, so there a tier too is tried at every pitch.
+        left = self._unexplained(_MOSTLY_EXPLAINED)
+        murky = left[self._query.murky(left)]
+        self._follow(passes.at_every_pitch(murky, depth._replace(in_a_shard=0), len(left)))
 
     def _unexplained(self, level: float) -> NDArray[np.int64]:
         """The block's ticks where no trace is this similar, if there are enough to hold a match."""
@@ -162,101 +123,6 @@ class Tracker:
                 warp = trace.line.warp
                 warps.setdefault((round(warp.speed_cents / 20), round(warp.cents / 20)), warp)
         return list(warps.values())[:_FAILURES]
-
-    def _thinned(self, ticks: NDArray[np.int64]) -> NDArray[np.int64]:
-        return ticks[:: self._spacing(len(ticks), _DENSE_ROWS, 1, 5)]
-
-    def _spacing(self, ticks: int, rows: int, least: int, most: int) -> int:
-        """A long query gets fewer rows a second. Odd spacings meet the frames in every phase."""
-        return most if self._start else min(max(-(-ticks // rows), least) | 1, most)
-
-    def _rows(self, probed: NDArray[np.int64], spacing: int) -> _Rows:
-        first = max(int(probed[0]) - _CONTEXT_TICKS, self._query.first)
-        ticks = np.arange(first, min(probed[-1] + _CONTEXT_TICKS, self._end), spacing)
-        return _Rows(ticks, spacing, np.unique((probed - first) // spacing))
-
-    def _search_exactly(self, warp: Warp, ticks: NDArray[np.int64], depth: Depth) -> None:
-        if len(ticks):
-            floor = _DENSE_SCORE_SHARE * self._thresholds[warp != PLAIN]
-            step = round(_STEP_TICKS / warp.tempo)
-            pace = np.array([warp.tempo / self._frame_ticks])
-            sweep = Sweep(pace, step, _DENSE_TOLERANCE, _DENSE_FRAME_FLOOR, floor, self._ignored)
-            self._follow(self._candidates(warp, self._rows(ticks, 1), sweep, depth))
-
-    def _warp_sweep(self, tempos: Sequence[float], spacing: int) -> Sweep:
-        paces, step = np.array(tempos) * (spacing / self._frame_ticks), max(round(10 / spacing), 1)
-        floor = _WARP_SCORE_SHARE * self._thresholds[True]
-        return Sweep(paces, step, _WARP_TOLERANCE, _WARP_FRAME_FLOOR, floor, self._ignored)
-
-    def _search_anchors(self, ticks: NDArray[np.int64]) -> None:
-        query, plan = self._query, self._plan
-        if not isinstance(query, AudioQuery) or not any(t.anchors for t in self._targets):
-            return
-        share = 1.0 if len(ticks) <= _DENSE_ROWS and not self._start else 0.5
-        peaks, codes = query.anchors(ticks, ANCHOR_TEMPOS, share)
-        found = []
-        for number, target in enumerate(self._targets):
-            if not target.anchors:
-                continue
-            hits = anchor_hits(query, peaks, codes, target, plan, plan.anchor_probes)
-            for _ in range(_ANCHORS_FOLLOWED * (1 + len(ticks) // _DENSE_ROWS)):
-                if not len(hits):
-                    break
-                hit, tick = (
-                    hits[0],
-                    int(np.clip(round(hits[0]["tick"]), query.first, query.end - 1)),
-                )
-                warp = Warp(float(hit["tempo"]), float(hit["shift"] * SHIFT_CENTS))
-                rows = self._rows(np.array([tick]), 2)
-                sweep = self._warp_sweep(plan.tempos_near(int(hit["shift"]), warp.tempo), 2)
-                seeds = seed_at(
-                    target,
-                    query.codes(rows.ticks, warp),
-                    int(rows.probed[0]),
-                    int(hit["frame"]),
-                    sweep,
-                )
-                found.append(self._as_candidates(seeds, number, warp, rows))
-                # Other hits on the same line would give the same seed.
-                ahead = hits["tick"] - hit["tick"]
-                slip = (hits["frame"] - hit["frame"]) * self._frame_ticks - ahead * warp.tempo
-                same = (abs(ahead) < _CONTEXT_TICKS) & (abs(slip) < 4 + 0.15 * abs(ahead))
-                hits = hits[~same] if len(seeds) else hits[1:]
-        self._follow(found)
-
-    def _search_pitches(self, ticks: NDArray[np.int64]) -> None:
-        """Tries every pitch: in shards, which have no anchors, and where noise hides the peaks."""
-        noise = self._noise_share(ticks) if len(self._unexplained(_ANY)) else 0.0
-        depth = Depth(self._plan.warp_probes, _WARP_GROWTH, noise if noise > 0.5 else 0.0)
-        if not any(depth.probes(target) for target in self._targets):
-            return
-        rows, found = self._rows(ticks, self._spacing(len(ticks), _WARP_ROWS, 5, 21)), []
-        for cents, tempos in self._plan.tempos.items():
-            sweep = self._warp_sweep(tempos, rows.spacing)
-            found += self._candidates(Warp(1.0, cents), rows, sweep, depth)
-        self._follow(found)
-
-    def _candidates(
-        self, warp: Warp, rows: _Rows, sweep: Sweep, depth: Depth
-    ) -> list[NDArray[Any]]:
-        codes, found = self._query.codes(rows.ticks, warp), []
-        for number, target in enumerate(self._targets):
-            if probes := depth.probes(target):
-                seeds = find_seeds(target, codes, rows.probed, probes, sweep)
-                found += [self._as_candidates(seeds, number, warp, rows)] if len(seeds) else []
-        return found
-
-    def _as_candidates(
-        self, seeds: NDArray[Any], target: int, warp: Warp, rows: _Rows
-    ) -> NDArray[Any]:
-        batch = np.empty(len(seeds), _CANDIDATE)
-        batch["target"], batch["cents"] = target, warp.cents
-        batch["tempo"] = seeds["frames_a_row"] * self._frame_ticks / rows.spacing
-        for name in ("track", "frame", "similarity", "total", "score"):
-            batch[name] = seeds[name]
-        for name, row in (("tick", "row"), ("start", "first_row"), ("end", "last_row")):
-            batch[name] = rows.ticks[seeds[row]]
-        return batch
 
     def _follow(self, found: list[NDArray[Any]]) -> None:
         """Trace the best candidates until a few have failed."""
@@ -327,4 +193,4 @@ class Tracker:
 def _share(candidates: Any, start: Any, end: Any) -> Any:
     """How much of each candidate's run lies between two ticks."""
     inside = np.minimum(candidates["end"], end) - np.maximum(candidates["start"], start)
-    return (inside + _STEP_TICKS) / (candidates["end"] - candidates["start"] + _STEP_TICKS)
+    return (inside + STEP_TICKS) / (candidates["end"] - candidates["start"] + STEP_TICKS)

@@ -1,0 +1,144 @@
+"""The passes over a block of a query. Each gives candidates: places where a track may play."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from earmark.lookup.engines.contrast.anchor_search import anchor_hits
+from earmark.lookup.engines.contrast.plan import ANCHOR_TEMPOS, Depth, Plan
+from earmark.lookup.engines.contrast.probe import Sweep, find_seeds, seed_at
+from earmark.lookup.engines.contrast.query import PLAIN, SHIFT_CENTS, AudioQuery, Query, Warp
+from earmark.lookup.engines.contrast.tables import Searchable
+
+STEP_TICKS = 8
+_CONTEXT_TICKS = 96
+_DENSE_ROWS = 320
+_WARP_ROWS = 48
+_TAG_TOLERANCE = 0.26
+_DENSE_FRAME_FLOOR = 0.3
+_WARP_FRAME_FLOOR = 0.36
+# Seeds see part of the evidence, so they need only this share of the threshold.
+_DENSE_SCORE_SHARE = 0.62
+_WARP_SCORE_SHARE = 0.55
+_ANCHORS_FOLLOWED = 8
+_ANCHOR_ROW_TICKS = 2
+
+CANDIDATE = np.dtype(
+    [
+        (name, "f8")
+        for name in (
+            *("target", "track", "frame", "tick", "start", "end"),
+            *("tempo", "cents", "similarity", "total", "score"),
+        )
+    ]
+)
+
+
+class _Rows(NamedTuple):
+    """Evenly spaced ticks of the query, and which of them to probe with."""
+
+    ticks: NDArray[np.int64]
+    spacing: int
+    probed: NDArray[np.int64]
+
+
+class Passes(NamedTuple):
+    query: Query
+    targets: Sequence[Searchable]
+    plan: Plan
+    frame_ticks: int
+    thresholds: tuple[float, float]
+    """The scores that a plain and a warped match need."""
+    ignored_track: int
+    is_first_block: bool
+
+    def thinned(self, ticks: NDArray[np.int64]) -> NDArray[np.int64]:
+        return ticks[:: self._spacing(len(ticks), _DENSE_ROWS, 1, 5)]
+
+    def at_warp(self, warp: Warp, ticks: NDArray[np.int64], depth: Depth) -> list[NDArray[Any]]:
+        if not len(ticks):
+            return []
+        floor = _DENSE_SCORE_SHARE * self.thresholds[warp != PLAIN]
+        pace, step = np.array([warp.tempo / self.frame_ticks]), round(STEP_TICKS / warp.tempo)
+        sweep = Sweep(pace, step, _TAG_TOLERANCE, _DENSE_FRAME_FLOOR, floor, self.ignored_track)
+        return self._probe(warp, self._rows(ticks, 1), sweep, depth)
+
+    def at_every_pitch(
+        self, ticks: NDArray[np.int64], depth: Depth, among: int
+    ) -> list[NDArray[Any]]:
+        if not len(ticks) or not any(map(depth.probes, self.targets)):
+            return []
+        rows, found = self._rows(ticks, self._spacing(among, _WARP_ROWS, 5, 21)), []
+        for cents, tempos in self.plan.tempos.items():
+            sweep = self._warp_sweep(tempos, rows.spacing)
+            found += self._probe(Warp(1.0, cents), rows, sweep, depth)
+        return found
+
+    def by_anchors(self, ticks: NDArray[np.int64]) -> list[NDArray[Any]]:
+        query, found = self.query, []
+        if not isinstance(query, AudioQuery) or not any(t.anchors for t in self.targets):
+            return []
+        short = self.is_first_block and len(ticks) <= 2 * _DENSE_ROWS
+        peaks, codes = query.anchors(ticks, ANCHOR_TEMPOS, 1.0 if short else 0.5)
+        for number, target in enumerate(self.targets):
+            if target.anchors:
+                probes = self.plan.anchor_probes // (1 if short else 2)
+                hits = anchor_hits(query, peaks, codes, target, self.plan, probes)
+                found += self._from_hits(hits, number, _ANCHORS_FOLLOWED * (1 if short else 3))
+        return found
+
+    def _from_hits(self, hits: NDArray[Any], number: int, most: int) -> list[NDArray[Any]]:
+        query, found = self.query, []
+        while len(hits) and len(found) < most:
+            frame, tick, shift, tempo, _ = hits[0].item()
+            warp = Warp(tempo, shift * SHIFT_CENTS)
+            nearest = min(max(round(tick), query.first), query.end - 1)
+            rows = self._rows(np.array([nearest]), _ANCHOR_ROW_TICKS)
+            sweep = self._warp_sweep(self.plan.tempos_near(shift, tempo), rows.spacing)
+            codes = query.codes(rows.ticks, warp)
+            seeds = seed_at(self.targets[number], codes, int(rows.probed[0]), frame, sweep)
+            found.append(self._candidates(seeds, number, warp, rows))
+            # Other hits on the same line would give the same seed.
+            ahead = hits["tick"] - tick
+            slip = (hits["frame"] - frame) * self.frame_ticks - ahead * tempo
+            same = (abs(ahead) < _CONTEXT_TICKS) & (abs(slip) < self.frame_ticks + abs(ahead) / 6)
+            hits = hits[~same] if len(seeds) else hits[1:]
+        return found
+
+    def _spacing(self, ticks: int, rows: int, least: int, most: int) -> int:
+        """A long query gets fewer rows a second. Odd spacings meet the frames in every phase."""
+        return min(max(-(-ticks // rows), least) | 1, most) if self.is_first_block else most
+
+    def _rows(self, probed: NDArray[np.int64], spacing: int) -> _Rows:
+        first = max(int(probed[0]) - _CONTEXT_TICKS, self.query.first)
+        ticks = np.arange(first, min(probed[-1] + _CONTEXT_TICKS, self.query.end), spacing)
+        return _Rows(ticks, spacing, np.unique((probed - first) // spacing))
+
+    def _warp_sweep(self, tempos: Sequence[float], spacing: int) -> Sweep:
+        paces, step = np.array(tempos) * (spacing / self.frame_ticks), max(round(10 / spacing), 1)
+        floor = _WARP_SCORE_SHARE * self.thresholds[True]
+        return Sweep(paces, step, _TAG_TOLERANCE, _WARP_FRAME_FLOOR, floor, self.ignored_track)
+
+    def _probe(self, warp: Warp, rows: _Rows, sweep: Sweep, depth: Depth) -> list[NDArray[Any]]:
+        codes, found = self.query.codes(rows.ticks, warp), []
+        for number, target in enumerate(self.targets):
+            probes = depth.probes(target)
+            if probes and len(seeds := find_seeds(target, codes, rows.probed, probes, sweep)):
+                found.append(self._candidates(seeds, number, warp, rows))
+        return found
+
+    def _candidates(
+        self, seeds: NDArray[Any], target: int, warp: Warp, rows: _Rows
+    ) -> NDArray[Any]:
+        batch = np.empty(len(seeds), CANDIDATE)
+        batch["target"], batch["cents"] = target, warp.cents
+        batch["tempo"] = seeds["frames_a_row"] * self.frame_ticks / rows.spacing
+        for name in ("track", "frame", "similarity", "total", "score"):
+            batch[name] = seeds[name]
+        for name, row in (("tick", "row"), ("start", "first_row"), ("end", "last_row")):
+            batch[name] = rows.ticks[seeds[row]]
+        return batch
