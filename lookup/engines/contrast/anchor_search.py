@@ -6,7 +6,7 @@ pitch. Nearly all are chance, and are turned away by comparing one frame and the
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from earmark.catalog.format.tier import BAND_BITS, Layout
 from earmark.lookup.engines.contrast.buckets import flip_order, values_near, work_space
 from earmark.lookup.engines.contrast.codes import Codes, Words, similarity
-from earmark.lookup.engines.contrast.plan import ANCHOR_TEMPOS, Plan
-from earmark.lookup.engines.contrast.probe import frames_around
+from earmark.lookup.engines.contrast.intrinsics import prefetch
+from earmark.lookup.engines.contrast.probe import address_of, frames_around
 from earmark.lookup.engines.contrast.query import AudioQuery
 from earmark.lookup.engines.contrast.tables import Searchable
 from earmark.schemas.fingerprint import ANCHOR_TICKS_A_FRAME
@@ -24,33 +24,39 @@ from earmark.schemas.fingerprint import ANCHOR_TICKS_A_FRAME
 HIT = np.dtype([("frame", "i8"), ("tick", "f8"), ("shift", "i8"), ("tempo", "f8"), ("level", "f8")])
 """A frame at a tick of the query, `shift` bands higher, under one of `ANCHOR_TEMPOS`."""
 
-_TAG_TOLERANCE = 0.2
+_TAG_TOLERANCE = 0.12  # Checking a hit costs as much as reading ten buckets.
 _FRAME_FLOOR = 0.22
 _NEIGHBOURS = np.array([-3, -2, 2, 3])
 _LEVEL_FLOOR = 0.2
-_MOST_HITS_A_PEAK = 256
+_MOST_HITS_A_PEAK = 512
+_AHEAD = 32
+
+
+class Peaks(NamedTuple):
+    """The strongest of a stretch of the query, hashed as if it ran at one of `ANCHOR_TEMPOS`."""
+
+    places: NDArray[Any]
+    tempo: float
+    codes: Codes
 
 
 def anchor_hits(
-    query: AudioQuery,
-    peaks: NDArray[Any],
-    codes: Codes,
-    target: Searchable,
-    plan: Plan,
-    probes: int,
+    query: AudioQuery, peaks: Peaks, target: Searchable, shifts: NDArray[np.bool_], probes: int
 ) -> NDArray[Any]:
-    """The hits whose frames agree, best first. `codes` has the peaks under each tempo in turn."""
+    """The hits whose frames agree. `shifts` says which to allow, around the middle one."""
     assert target.anchors
     addresses, layout = target.anchors
-    hits = np.empty(len(codes.planes) * _MOST_HITS_A_PEAK, HIT)
-    flips, tempos = flip_order(layout.bucket_bits, probes), np.array(ANCHOR_TEMPOS)
-    hits = hits[: _collect(*codes, peaks, tempos, plan.shifts, addresses, layout, flips, hits)]
+    hits = np.empty(len(peaks.places) * _MOST_HITS_A_PEAK, HIT)
+    flips = flip_order(layout.bucket_bits, probes)
+    count = _collect(
+        *peaks.codes, peaks.places, peaks.tempo, shifts, addresses, layout, flips, hits
+    )
+    hits = hits[:count]
     hits["level"] = _levels(query, target, hits, np.zeros(1, np.int64))
     hits = hits[hits["level"] >= _FRAME_FLOOR]
     around = _levels(query, target, hits, _NEIGHBOURS)
     hits["level"] = (hits["level"] + around) / (len(_NEIGHBOURS) + 1)
-    hits = hits[hits["level"] >= _LEVEL_FLOOR]
-    return hits[np.argsort(-hits["level"], kind="stable")]
+    return np.asarray(hits[hits["level"] >= _LEVEL_FLOOR])
 
 
 def _levels(
@@ -59,7 +65,7 @@ def _levels(
     """Each hit's similarity, summed over the frames that lie so many from its own."""
     ticks = hits["tick"][:, None] + ANCHOR_TICKS_A_FRAME * offsets / hits["tempo"][:, None]
     shifts, tempos = (hits[name].repeat(len(offsets)) for name in ("shift", "tempo"))
-    planes = query.codes_at_shifts(np.rint(ticks).astype(np.int64).ravel(), shifts, tempos).planes
+    planes = query.planes_at_shifts(np.rint(ticks).astype(np.int64).ravel(), shifts, tempos)
     return _summed(planes, hits, offsets, target.pages)
 
 
@@ -68,7 +74,7 @@ def _collect(
     planes: Words,
     strengths: NDArray[np.uint8],
     peaks: NDArray[Any],
-    tempos: NDArray[np.float64],
+    tempo: float,
     allowed: NDArray[np.bool_],
     addresses: NDArray[np.int64],
     layout: Layout,
@@ -76,18 +82,18 @@ def _collect(
     hits: NDArray[Any],
 ) -> int:
     buckets, found = work_space(addresses, layout, flips)
-    count, reach = 0, allowed.shape[1] // 2
+    count, reach = 0, len(allowed) // 2
     for row in range(len(planes)):
-        guess, peak, first = row // len(peaks), peaks[row % len(peaks)], count
+        peak, first = peaks[row], count
         near = values_near(
             planes, strengths, row, addresses, layout, flips, _TAG_TOLERANCE, buckets, found
         )
         for value in found[:near]:
             tick, shift = value >> BAND_BITS, peak["band"] - (value & (1 << BAND_BITS) - 1)
-            if abs(shift) <= reach and allowed[guess, reach + shift]:
+            if abs(shift) <= reach and allowed[reach + shift]:
                 hit, late = hits[count], tick % ANCHOR_TICKS_A_FRAME
                 hit["frame"], hit["shift"] = tick // ANCHOR_TICKS_A_FRAME, shift
-                hit["tick"], hit["tempo"] = peak["tick"] - late / tempos[guess], tempos[guess]
+                hit["tick"], hit["tempo"] = peak["tick"] - late / tempo, tempo
                 count += 1
                 if count - first == _MOST_HITS_A_PEAK:
                     break
@@ -100,6 +106,7 @@ def _summed(
 ) -> NDArray[np.float64]:
     out = np.zeros(len(hits))
     for i in range(len(hits)):
+        prefetch(address_of(pages, hits[min(i + _AHEAD, len(hits) - 1)]["frame"]))
         frames, first = frames_around(pages, hits[i]["frame"])
         for k in range(len(offsets)):
             frame = hits[i]["frame"] - first + offsets[k]

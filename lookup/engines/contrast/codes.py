@@ -82,13 +82,17 @@ def _weight(planes: Words, row: int, low: Any, high: Any) -> int:
     return int(ones + 2 * twos + 4 * fours)
 
 
-@njit(cache=True, nogil=True)
-def similarity(planes: Words, row: int, frames: Words, frame: int) -> float:
+@njit(inline="always")
+def similarity_to(planes: Words, row: int, low: Any, high: Any) -> float:
     """About 0.8 for the same audio and 0 for unrelated audio; exactly 0 for a silent row."""
     total = np.int64(planes[row, TOTAL])
-    low, high = planes[row, SIGNS] ^ frames[frame, 0], planes[row, SIGNS + 1] ^ frames[frame, 1]
-    agreement = total - 2 * _weight(planes, row, low, high) if total else 0
-    return float(agreement * (1 / (_WEIGHT_A_SIGMA * BITS)))
+    wrong = _weight(planes, row, planes[row, SIGNS] ^ low, planes[row, SIGNS + 1] ^ high)
+    return float((total - 2 * wrong) * (total > 0) * (1 / (_WEIGHT_A_SIGMA * BITS)))
+
+
+@njit(cache=True, nogil=True)
+def similarity(planes: Words, row: int, frames: Words, frame: int) -> float:
+    return similarity_to(planes, row, frames[frame, 0], frames[frame, 1])
 
 
 @njit(cache=True, nogil=True)

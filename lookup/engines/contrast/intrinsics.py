@@ -43,6 +43,14 @@ def load32(typing_context: Any, address: Any) -> Any:
 
 
 @intrinsic
+def load64(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(builder.inttoptr(arguments[0], ir.IntType(64).as_pointer()))
+
+    return types.uint64(types.int64), generate
+
+
+@intrinsic
 def prefetch(typing_context: Any, address: Any) -> Any:
     """Start loading the memory at an address. It never faults."""
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.lookup.engines.contrast.anchor_search import anchor_hits
+from earmark.lookup.engines.contrast.anchor_search import Peaks, anchor_hits
+from earmark.lookup.engines.contrast.codes import Codes
 from earmark.lookup.engines.contrast.plan import ANCHOR_TEMPOS, Depth, Plan
 from earmark.lookup.engines.contrast.probe import Sweep, find_seeds, seed_at
 from earmark.lookup.engines.contrast.query import PLAIN, SHIFT_CENTS, AudioQuery, Query, Warp
@@ -24,6 +25,7 @@ _WARP_FRAME_FLOOR = 0.36
 # Seeds see part of the evidence, so they need only this share of the threshold.
 _DENSE_SCORE_SHARE = 0.62
 _WARP_SCORE_SHARE = 0.55
+_PEAKS_A_BLOCK = 9
 _ANCHORS_FOLLOWED = 8
 _ANCHOR_ROW_TICKS = 2
 
@@ -67,28 +69,54 @@ class Passes(NamedTuple):
         sweep = Sweep(pace, step, _TAG_TOLERANCE, _DENSE_FRAME_FLOOR, floor, self.ignored_track)
         return self._probe(warp, self._rows(ticks, 1), sweep, depth)
 
-    def at_every_pitch(
-        self, ticks: NDArray[np.int64], depth: Depth, among: int
+    def at_pitches(
+        self, ticks: NDArray[np.int64], depth: Depth, among: int, pitches: Iterable[float]
     ) -> list[NDArray[Any]]:
+        """Tries each pitch with its tempos. The rows are as sparse as for `among` ticks."""
         if not len(ticks) or not any(map(depth.probes, self.targets)):
             return []
         rows, found = self._rows(ticks, self._spacing(among, _WARP_ROWS, 5, 21)), []
-        for cents, tempos in self.plan.tempos.items():
-            sweep = self._warp_sweep(tempos, rows.spacing)
+        for cents in pitches:
+            sweep = self._warp_sweep(self.plan.tempos[cents], rows.spacing)
             found += self._probe(Warp(1.0, cents), rows, sweep, depth)
         return found
 
-    def by_anchors(self, ticks: NDArray[np.int64]) -> list[NDArray[Any]]:
-        query, found = self.query, []
-        if not isinstance(query, AudioQuery) or not any(t.anchors for t in self.targets):
+    def peaks(self, ticks: NDArray[np.int64]) -> list[Peaks]:
+        """At each of the anchors' tempos; none if nothing has anchors."""
+        if not isinstance(self.query, AudioQuery) or not any(t.anchors for t in self.targets):
             return []
-        short = self.is_first_block and len(ticks) <= 2 * _DENSE_ROWS
-        peaks, codes = query.anchors(ticks, ANCHOR_TEMPOS, 1.0 if short else 0.5)
+        places, codes = self.query.anchors(ticks, list(ANCHOR_TEMPOS), _PEAKS_A_BLOCK)
+        return [Peaks(places, *pair) for pair in zip(ANCHOR_TEMPOS, codes, strict=True)]
+
+    def by_anchors(
+        self, peaks: Sequence[Peaks], ticks: NDArray[np.int64], probes: int
+    ) -> list[NDArray[Any]]:
+        """Probes with those of the peaks that lie at these ticks."""
+        query, found = self.query, []
+        if not peaks or not len(ticks) or not isinstance(query, AudioQuery):
+            return []
+        chosen = np.isin(peaks[0].places["tick"], ticks, kind="table")
+        peaks = [
+            Peaks(p.places[chosen], p.tempo, Codes(*(x[chosen] for x in p.codes))) for p in peaks
+        ]
+        probes = max(probes // self._spacing(len(ticks), _DENSE_ROWS, 1, 5), 1)
         for number, target in enumerate(self.targets):
             if target.anchors:
-                probes = self.plan.anchor_probes // (1 if short else 2)
-                hits = anchor_hits(query, peaks, codes, target, self.plan, probes)
-                found += self._from_hits(hits, number, _ANCHORS_FOLLOWED * (1 if short else 3))
+                hits = np.concatenate(
+                    [
+                        anchor_hits(
+                            query,
+                            one,
+                            target,
+                            self.plan.shifts[one.tempo],
+                            probes * ANCHOR_TEMPOS[one.tempo],
+                        )
+                        for one in peaks
+                    ]
+                )
+                best_first = hits[np.argsort(-hits["level"], kind="stable")]
+                most = _ANCHORS_FOLLOWED * (1 + len(ticks) // (2 * _DENSE_ROWS))
+                found += self._from_hits(best_first, number, most)
         return found
 
     def _from_hits(self, hits: NDArray[Any], number: int, most: int) -> list[NDArray[Any]]:

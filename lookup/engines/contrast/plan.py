@@ -18,8 +18,9 @@ _CENTS_STEP = 100 / 3
 _SPEED_STEPS = range(-15, 17)
 _PITCH_STEPS = range(-12, 13)
 _TEMPOS = tuple(1.06**step for step in range(-5, 6))
-ANCHOR_TEMPOS = (0.8, 1.0, 1.25)
-"""An anchor is much the same at any tempo that is within `_ANCHOR_REACH` of one of these."""
+ANCHOR_TEMPOS = {0.8: 4, 1.0: 1, 1.25: 1}
+"""An anchor is much the same at any tempo that is within `_ANCHOR_REACH` of one of these. Each has
+a factor on the probes: slowed audio mostly comes with reverb."""
 _ANCHOR_REACH = 1.15
 _MOST_DOUBLINGS = 4
 """Beyond this, probes stop growing with the catalog, so that time does too."""
@@ -41,7 +42,8 @@ class Depth(NamedTuple):
         return round(self.in_a_tier * self.growth ** min(doublings, _MOST_DOUBLINGS))
 
 
-QUICK, CAREFUL = Depth(4, 5, 1.1), Depth(12, 16, 1.2)
+QUICK_ANCHOR_PROBES = 8
+QUICK, CAREFUL = Depth(4, 5, 1.05), Depth(12, 16, 1)
 
 
 @dataclass(frozen=True)
@@ -67,10 +69,10 @@ class Plan:
         return sorted(t for t in tempos if 1 / _ANCHOR_REACH <= t / guess <= _ANCHOR_REACH)
 
     @cached_property
-    def shifts(self) -> NDArray[np.bool_]:
+    def shifts(self) -> dict[float, NDArray[np.bool_]]:
         """For each of `ANCHOR_TEMPOS`, and each shift from -`MAX_SHIFT` up, whether to try it."""
         shifts = range(-MAX_SHIFT, MAX_SHIFT + 1)
-        return np.array([[bool(self.tempos_near(s, t)) for s in shifts] for t in ANCHOR_TEMPOS])
+        return {t: np.array([bool(self.tempos_near(s, t)) for s in shifts]) for t in ANCHOR_TEMPOS}
 
 
 def _tempos(*, independent: bool) -> dict[float, tuple[float, ...]]:
@@ -84,9 +86,9 @@ def _tempos(*, independent: bool) -> dict[float, tuple[float, ...]]:
 
 _DEEP = Depth(96, 128, 1.6)
 PLANS = {
-    Effort.PLAIN: Plan({}, _DEEP, 0.1, Depth(0, 0, 1), 0),
-    Effort.NORMAL: Plan(_tempos(independent=False), _DEEP, 0.1, Depth(10, 13, 1.4), 16),
+    Effort.PLAIN: Plan({}, _DEEP, 0.07, Depth(0, 0, 1), 0),
+    Effort.NORMAL: Plan(_tempos(independent=False), _DEEP, 0.07, Depth(10, 13, 1.4), 64),
     Effort.THOROUGH: Plan(
-        _tempos(independent=True), Depth(1024, 1365, 1.6), 1, Depth(48, 64, 1.4), 96
+        _tempos(independent=True), Depth(1024, 1365, 1.6), 1, Depth(48, 64, 1.4), 384
     ),
 }

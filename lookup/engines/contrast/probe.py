@@ -22,8 +22,9 @@ from earmark.lookup.engines.contrast.codes import (
     Codes,
     Words,
     similarity,
+    similarity_to,
 )
-from earmark.lookup.engines.contrast.intrinsics import pointer_to, prefetch
+from earmark.lookup.engines.contrast.intrinsics import load64, pointer_to, prefetch
 from earmark.lookup.engines.contrast.score import combined, repetition, sharpened
 from earmark.lookup.engines.contrast.tables import (
     END,
@@ -57,7 +58,8 @@ _RUN_COST = 0.12
 _RUN_DROP = 1.0
 _SCORED_STEPS = 12
 _RECENT_ALIGNMENTS = 1024
-_PREFETCH = 24
+_PREFETCH = 256
+_CACHE_LINE_BYTES = 64
 
 
 class Sweep(NamedTuple):
@@ -92,13 +94,13 @@ def seed_at(target: Searchable, codes: Codes, row: int, frame: int, sweep: Sweep
 
 
 @njit(inline="always")
-def _address_of(pages: NDArray[np.int64], frame: int) -> int:
+def address_of(pages: NDArray[np.int64], frame: int) -> int:
     return int(pages[frame >> PAGE_BITS, ORIGIN] + frame * FRAME_BYTES)
 
 
 @njit(inline="always")
 def _frames_from(pages: NDArray[np.int64], frame: int, count: int) -> Words:
-    frames: Words = carray(pointer_to(_address_of(pages, frame)), (count, 2), np.uint64)
+    frames: Words = carray(pointer_to(address_of(pages, frame)), (count, 2), np.uint64)
     return frames
 
 
@@ -133,16 +135,7 @@ def _scan(
         passed = values_near(
             planes, strengths, row, addresses, layout, flips, sweep.tag_tolerance, buckets, found
         )
-        for i in range(min(_PREFETCH, passed)):
-            prefetch(_address_of(pages, found[i]))
-        # Those that agree are gathered first, so that their neighbours too load side by side.
-        agreeing = 0
-        for i in range(passed):
-            prefetch(_address_of(pages, found[min(i + _PREFETCH, passed - 1)]))
-            if similarity(planes, row, _frames_from(pages, found[i], 1), 0) >= sweep.frame_floor:
-                found[agreeing], agreeing = found[i], agreeing + 1
-                for side in (-1, 1):
-                    prefetch(_address_of(pages, found[i]) + side * 64)
+        agreeing = _keep_agreeing(planes, row, pages, found[:passed], sweep.frame_floor)
         for frame in found[:agreeing]:
             frames, first = frames_around(pages, frame)
             pace = _best_pace(planes, row, frames, frame - first, sweep)
@@ -158,6 +151,24 @@ def _scan(
                 count += seed["score"] >= floor
             if count == len(seeds):
                 count, floor = _keep_better_half(seeds)
+    return count
+
+
+@njit(cache=True, nogil=True)
+def _keep_agreeing(
+    planes: Words, row: int, pages: NDArray[np.int64], frames: NDArray[np.int64], floor: float
+) -> int:
+    """Moves the frames that are this similar to the row to the front, and counts them."""
+    for i in range(min(_PREFETCH, len(frames))):
+        prefetch(address_of(pages, frames[i]))
+    count = 0
+    for i in range(len(frames)):
+        prefetch(address_of(pages, frames[min(i + _PREFETCH, len(frames) - 1)]))
+        address = address_of(pages, frames[i])
+        if similarity_to(planes, row, load64(address), load64(address + 8)) >= floor:
+            frames[count], count = frames[i], count + 1
+            prefetch(address - _CACHE_LINE_BYTES)  # Its neighbours are compared next.
+            prefetch(address + _CACHE_LINE_BYTES)
     return count
 
 

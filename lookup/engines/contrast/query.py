@@ -14,7 +14,15 @@ from numpy.typing import NDArray
 from earmark.hashing.schemes.contrast import AnchoredContrast, Contrast, anchors
 from earmark.hashing.schemes.contrast.anchored import interleaved
 from earmark.hashing.schemes.contrast.context import WithContext
-from earmark.lookup.engines.contrast.codes import BITS, MUSIC_RMS, RMS, RMS_STEP, Codes, encode
+from earmark.lookup.engines.contrast.codes import (
+    BITS,
+    MUSIC_RMS,
+    RMS,
+    RMS_STEP,
+    Codes,
+    Words,
+    encode,
+)
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
 
@@ -38,10 +46,10 @@ PLAIN = Warp()
 SHIFT_CENTS = 1200 / anchors.BANDS_PER_OCTAVE
 MAX_SHIFT = 22
 """How many bands an anchor may lie from its place in the track."""
-_PEAKS_A_BLOCK = 16
+_PATCHES_IN_CACHE = 256
 _JUDGED_TICKS = 156
-_NOISY_RMS = 0.78
-_VOICE_FLUTTER_DB = 5.8
+_NOISY_RMS = 0.74
+_VOICE_FLUTTER_DB = 6.2
 _FLUTTER_TICKS = 4
 _VOICE_LOWEST_BAND = 25
 
@@ -118,20 +126,24 @@ class AudioQuery:
         murky = (rms < _NOISY_RMS) | (flutter > _VOICE_FLUTTER_DB)
         return np.asarray(murky[stretches.take(ticks - first, mode="clip")])
 
-    def codes_at_shifts(
+    def planes_at_shifts(
         self, ticks: NDArray[np.int64], shifts: NDArray[np.int64], tempos: NDArray[np.float64]
-    ) -> Codes:
+    ) -> Words:
         """Like `codes`, but each tick has its own tempo, and its own pitch in bands."""
         taps = np.rint(np.array(self._scheme.patch_ticks) / tempos[:, None]).astype(np.int64)
+        places, mixes = ticks[:, None] - self.first + taps, shifts + MAX_SHIFT
         columns, weights = _shift_mixes(self._scheme)
-        places = ticks[:, None] - self.first + taps
-        patches = _patches(self._features, places, shifts + MAX_SHIFT, columns, weights)
-        return encode(patches @ self._scheme.basis)
+        planes = np.empty((len(ticks), RMS + 1), np.uint64)
+        for start in range(0, len(ticks), _PATCHES_IN_CACHE):
+            some = slice(start, start + _PATCHES_IN_CACHE)
+            patches = _patches(self._features, places[some], mixes[some], columns, weights)
+            planes[some] = encode(patches @ self._scheme.basis).planes
+        return planes
 
     def anchors(
-        self, ticks: NDArray[np.int64], tempos: Sequence[float], share: float
-    ) -> tuple[NDArray[Any], Codes]:
-        """The strongest peaks at these ticks of the last block, and their codes for each tempo."""
+        self, ticks: NDArray[np.int64], tempos: Sequence[float], count: int
+    ) -> tuple[NDArray[Any], list[Codes]]:
+        """The `count` strongest peaks of every 2 s at these ticks, and their codes at each tempo."""
         scheme, first = self._scheme, self._newest_tick
         assert isinstance(scheme, AnchoredContrast)
         features = scheme.on_log_axis(self._features[first - self.first :])
@@ -140,12 +152,10 @@ class AudioQuery:
         start, end = max(int(ticks[0]) - first, 0), int(ticks[-1]) + 1 - first
         peaks = anchors.peaks(anchors.salience(features, amplitudes), start, end, bands)
         peaks = peaks[np.isin(peaks["tick"] + first, ticks, kind="table")]
-        count = round(share * _PEAKS_A_BLOCK)
         peaks = peaks[anchors.strongest(peaks, scheme.anchor_block_ticks, count)]
-        patches = [scheme.anchor_patches(features, peaks, tempo) for tempo in tempos]
-        values = scheme.anchor_values(np.concatenate(patches))
+        values = [scheme.anchor_values(scheme.anchor_patches(features, peaks, t)) for t in tempos]
         peaks["tick"] += first
-        return peaks, encode(np.hstack([values, values]))  # Codes are as wide as frames.
+        return peaks, [encode(np.tile(one, 2)) for one in values]  # Codes are as wide as frames.
 
     def _taps(self, warp: Warp) -> tuple[int, ...]:
         return tuple(round(tap / warp.tempo) for tap in self._scheme.patch_ticks)

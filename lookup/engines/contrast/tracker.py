@@ -12,7 +12,7 @@ from earmark.lookup.engines.contrast.fit import Line, fit
 from earmark.lookup.engines.contrast.loops import bridge
 from earmark.lookup.engines.contrast.null import NullModel
 from earmark.lookup.engines.contrast.passes import STEP_TICKS, Passes
-from earmark.lookup.engines.contrast.plan import CAREFUL, QUICK, Plan
+from earmark.lookup.engines.contrast.plan import CAREFUL, QUICK, QUICK_ANCHOR_PROBES, Plan
 from earmark.lookup.engines.contrast.query import PLAIN, Query, Warp
 from earmark.lookup.engines.contrast.score import noise_allowance
 from earmark.lookup.engines.contrast.tables import TRACK_KEY, Searchable
@@ -84,13 +84,19 @@ class Tracker:
             self._follow(found + passes.at_warp(PLAIN, ticks[~murky], clear))
 
     def _search_warps(self, passes: Passes, ticks: NDArray[np.int64]) -> None:
-        depth = self._plan.pitches
-        found = passes.at_every_pitch(ticks, depth._replace(in_a_tier=0), len(ticks))
-        self._follow(found + passes.by_anchors(ticks))
-        # Noise and voices hide the peaks, so there a tier too is tried at every pitch.
-        left = self._unexplained(_MOSTLY_EXPLAINED)
+        depth, pitches = self._plan.pitches, self._plan.tempos
+        in_shards, in_tiers = depth._replace(in_a_tier=0), depth._replace(in_a_shard=0)
+        found = passes.at_pitches(ticks, in_shards, len(ticks), pitches)
+        peaks = passes.peaks(ticks)
+        self._follow(found + passes.by_anchors(peaks, ticks, QUICK_ANCHOR_PROBES))
+        if not peaks:
+            return
+        self._follow(passes.by_anchors(peaks, self._unexplained(_ANY), self._plan.anchor_probes))
+        # Stretching smears the peaks, and noise and voices hide them. Frames survive more of that.
+        left = self._unexplained(_ANY)
+        found = passes.at_pitches(left, in_tiers, len(left), [0.0])
         murky = left[self._query.murky(left)]
-        self._follow(passes.at_every_pitch(murky, depth._replace(in_a_shard=0), len(left)))
+        self._follow(found + passes.at_pitches(murky, in_tiers, len(left), filter(None, pitches)))
 
     def _unexplained(self, level: float) -> NDArray[np.int64]:
         """The block's ticks where no trace is this similar, if there are enough to hold a match."""
