@@ -70,7 +70,7 @@ def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; all if none is named")
-    add("--work", type=folder, default=corpus.cache_folder() / "work", help="takes up to 12 GB")
+    add("--work", type=folder, default=corpus.cache_folder() / "work", help="takes up to 60 GB")
     add("--clips", type=folder, help="a folder of audio/, queries/ and truth.jsonl; made if absent")
     add("--sizes", type=int, nargs="*", default=SIZES, help="tracks in the large catalogs")
     add("--tools", nargs="+", choices=comparison.TOOLS, default=comparison.TOOLS, help="for peers")

@@ -17,7 +17,7 @@ Figures: TypeAlias = dict[str, Any]
 Result = TypeVar("Result")
 
 RESULTS = Path(__file__).with_name("results")
-SIZES = (1_000, 10_000, 100_000)
+SIZES = (10_000, 100_000, 300_000)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
-"""One shard of decoded recordings, searched by the engine alone. A track's key is its position."""
+"""One tier of decoded recordings, searched by the engine alone. A track's key is its position."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -10,16 +11,18 @@ import numpy as np
 
 from benchmarks import corpus
 from benchmarks.stranger_clips import recordings
-from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, write_shard
+from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
+from earmark.catalog.format.shard_file import map_arrays
+from earmark.catalog.format.tier import OpenTier, postings_of, write_range
 from earmark.catalog.open_index import OpenIndex
-from earmark.hashing.schemes.contrast import Contrast
+from earmark.hashing.schemes.contrast import AnchoredContrast
 from earmark.hashing.schemes.protocol import fingerprint_samples
 from earmark.lookup.engines.contrast.engine import ContrastEngine
 from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.schemas.fingerprint import Floats
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE
 
-_SCHEME = Contrast()
+_SCHEME = AnchoredContrast()
 # One recording in two mixes. The last pair is model-labelled; the titles give the others.
 _VERSIONS = (
     {"warzone2100-music/000-menu_enhanced.opus", "warzone2100-music/029-menu.opus"},
@@ -37,18 +40,22 @@ def music_names() -> list[str]:
     return [name for name in recordings() if name.startswith(corpus.CATALOG_PACKAGES)]
 
 
-def music_shard(path: Path) -> Shard:
-    return shard_of(path, (recordings()[name] for name in music_names()))
+def music_tier(path: Path) -> OpenTier:
+    return tier_of(path, (recordings()[name] for name in music_names()))
 
 
-def shard_of(path: Path, tracks: Iterable[Floats]) -> Shard:
-    made = (fingerprint_samples(_SCHEME, np.asarray(samples)) for samples in tracks)
-    write_shard(path, (ShardTrack(key, f, _SCHEME.index_entries(f)) for key, f in enumerate(made)))
-    return open_shard(path)
+def tier_of(path: Path, tracks: Iterable[Floats]) -> OpenTier:
+    made = [fingerprint_samples(_SCHEME, np.asarray(samples)) for samples in tracks]
+    write_shard(path, (ShardTrack(key, one, None) for key, one in enumerate(made)))
+    write_range(path.with_suffix(".lsh"), [postings_of(made)], [sum(map(len, made))], 0)
+    return open_tier(path)
 
 
-def search(shard: Shard, samples: Floats, rate: float = DEFAULT_FALSE_MATCH_RATE) -> list[Play]:
-    running = ContrastEngine(_SCHEME, OpenIndex.of_shards([shard])).search(
-        SearchOptions(false_match_rate=rate)
-    )
+def open_tier(path: Path, hidden: Collection[int] = ()) -> OpenTier:
+    return OpenTier((open_shard(path, deleted=hidden),), (map_arrays(path.with_suffix(".lsh")),))
+
+
+def search(tier: OpenTier, samples: Floats, rate: float = DEFAULT_FALSE_MATCH_RATE) -> list[Play]:
+    index = replace(OpenIndex.of_shards(tier.shards), tiers=[tier])
+    running = ContrastEngine(_SCHEME, index).search(SearchOptions(false_match_rate=rate))
     return running.feed(samples.astype(np.float32)) + running.finish()

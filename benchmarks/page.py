@@ -22,7 +22,6 @@ TABLES: dict[str, tuple[Callable[..., tables.Rows], tuple[str, ...]]] = {
     "realism": (tables.realism, ("scale",)),
     "latencies": (tables.latencies, ("lookup",)),
     "accuracy": (tables.accuracy, ("lookup",)),
-    "training": (tables.training, ("lookup",)),
     "conditions": (tables.conditions, ("lookup",)),
     "peer-accuracy": (tables.peer_accuracy, ("peers",)),
     "peer-cost": (tables.peer_cost, ("peers",)),

@@ -16,7 +16,7 @@ def draw(scale: Figures, lookup: Figures | None, path: Path) -> None:
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     build, space, *rest = figure.subplots(1, 3 if lookup else 2)
     tracks = _column(scale, "tracks")
-    build.plot(tracks, _column(scale, "cpu_seconds"), "o-", label="Parquet, shards and commit")
+    build.plot(tracks, _column(scale, "cpu_seconds"), "o-", label="Parquet, index and commit")
     _finish(build, "Build, after hashing", "CPU seconds")
     space.plot(tracks, _column(scale, "bytes", 1e-6), "o-", label="catalog")
     space.plot(tracks, _column(scale, "index_bytes", 1e-6), "s-", label="index alone")

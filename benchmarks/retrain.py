@@ -18,7 +18,7 @@ def training_names() -> list[str]:
 
 
 def is_training(name: str) -> bool:
-    return int(name.split("/")[1][:3]) % 2 == 0
+    return name.startswith(corpus.CATALOG_PACKAGES) and int(name.split("/")[1][:3]) % 2 == 0
 
 
 def main(folder: Path) -> None:

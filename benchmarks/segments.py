@@ -122,11 +122,11 @@ def _tally(plays: Sequence[Play], pieces: Sequence[Piece]) -> tuple[int, int, in
 
 
 def _music(scratch: Path) -> dict[str, Any]:
-    shard = memory_catalog.music_shard(scratch / "music")
+    tier = memory_catalog.music_tier(scratch / "music")
     rng, figures = np.random.default_rng(_SEED), {}
     for name, make in _SCENES.items():
         scenes = (make(rng) for _ in range(_TRIALS))
-        counts = [_tally(memory_catalog.search(shard, query), pieces) for query, pieces in scenes]
+        counts = [_tally(memory_catalog.search(tier, query), pieces) for query, pieces in scenes]
         totals = np.sum(counts, axis=0).tolist()
         figures[name] = dict(zip(("pieces", "found", "placed", "surplus"), totals, strict=True))
     return figures
@@ -137,11 +137,11 @@ def _speech(scratch: Path) -> dict[str, Any]:
     paths = [p for p in corpus.package_files(corpus.SPEECH_PACKAGE) if "silence" not in p.parts]
     paths = [p for p in paths if len(corpus.decoded(p, RATE)) >= _SHORTEST_PROMPT_SECONDS * RATE]
     prompts = [np.array(corpus.decoded(path, RATE)) for path in paths]
-    shard = memory_catalog.shard_of(scratch / "speech", prompts[::2])
+    tier = memory_catalog.tier_of(scratch / "speech", prompts[::2])
     rng, best = np.random.default_rng(_SEED), []
     for prompt in prompts:
         clip = effects.add_noise(prompt[: 5 * RATE], RATE, rng, snr_db=15)
-        plays = memory_catalog.search(shard, effects.mp3(clip, RATE, kbits=32))
+        plays = memory_catalog.search(tier, effects.mp3(clip, RATE, kbits=32))
         best.append(2 * plays[0].track_key if plays else None)
     return {
         "known": len(best[::2]),

@@ -7,14 +7,13 @@ package matches counts as `same composer`; what the other packages match counts 
 from __future__ import annotations
 
 import argparse
-import dataclasses
 import json
 import math
 import os
 import tempfile
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,7 +21,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import memory_catalog, stranger_clips
-from earmark.catalog.format.shard import Shard, open_shard
 from earmark.lookup.engines.contrast.null import LEAST_HOURS, NullModel
 from earmark.lookup.engines.contrast.plan import PLANS
 from earmark.schemas.results import Effort
@@ -50,7 +48,7 @@ def run(
 ) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "shard")
-        memory_catalog.music_shard(path)
+        memory_catalog.music_tier(path)
         with ProcessPoolExecutor(workers, initializer=threadpool_limits, initargs=(1,)) as pool:
             answers = pool.map(partial(_ask, path, seed), range(queries), chunksize=50)
             found = [match for matches in answers for match in matches]
@@ -85,15 +83,10 @@ def _package(name: str) -> str:
     return name.split("/")[0]
 
 
-@cache
-def _shard(path: Path) -> Shard:
-    return open_shard(path)
-
-
 def _ask(path: Path, seed: int, number: int) -> list[FalseMatch]:
     clip = stranger_clips.draw(seed, number)
     names, hidden = memory_catalog.music_names(), memory_catalog.versions_of(clip.recording)
-    shard = dataclasses.replace(_shard(path), live=~np.isin(names, list(hidden)))
+    tier = memory_catalog.open_tier(path, np.flatnonzero(np.isin(names, list(hidden))).tolist())
     return [
         FalseMatch(
             number,
@@ -102,7 +95,7 @@ def _ask(path: Path, seed: int, number: int) -> list[FalseMatch]:
             1 - play.confidence,
             play.pitch_cents != 0 or abs(play.tempo - 1) > 1e-9,
         )
-        for play in memory_catalog.search(shard, clip.samples, RATES[0])
+        for play in memory_catalog.search(tier, clip.samples, RATES[0])
     ]
 
 

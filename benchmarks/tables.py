@@ -19,6 +19,9 @@ _REALISM = {
     "stranger_bucket_collisions": "A stranger's frame shares a 20-bit bucket, times chance",
     "stranger_key_collisions": "A stranger's frame shares a 28-bit key, times chance",
     "stranger_near_frames_ppm": "Frames within 40 of 128 bits of a stranger's frame, per million",
+    "anchors_a_second": "Anchors a second",
+    "stranger_anchor_bucket_collisions": "A stranger's anchor shares a 22-bit bucket, times chance",
+    "stranger_near_anchors": "A stranger's anchor is within 3 of 30 bits, times chance",
 }
 
 
@@ -108,6 +111,7 @@ def builds(scale: Figures) -> Rows:
             "Tracks": size["tracks"],
             "Hours": round(size["hours"]),
             "Shards": size["shards"],
+            "Tiers": size["tiers"],
             "CPU s": round(size["cpu_seconds"], 1),
             "Wall s": round(size["wall_seconds"], 1),
             "CPU ms a track": round(1000 * size["cpu_seconds"] / size["tracks"], 2),
@@ -150,19 +154,6 @@ def accuracy(lookup: Figures) -> Rows:
         yield "Clips with a simulated track among their matches", size["clips_naming_simulated"]
 
     return _by_size(lookup, cells)
-
-
-def training(lookup: Figures) -> Rows:
-    return [
-        {
-            "Catalog": size["tracks"],
-            "Clips of tracks that": label,
-            "Clips": size["accuracy"][half]["clips"],
-            **_groups(size["accuracy"][half]),
-        }
-        for size in (lookup["sizes"][0], lookup["sizes"][-1])
-        for half, label in (("trained", "trained it"), ("held_out", "were held out"))
-    ]
 
 
 def conditions(lookup: Figures) -> Rows:

@@ -5,7 +5,7 @@ from benchmarks.peers.audfprint import answers_in
 from benchmarks.peers.chromaprint import nearest
 from benchmarks.scoring import Answer, best_answer, score
 
-TRAINED, HELD_OUT = "music/000-a.ogg", "music/001-b.ogg"
+TRAINED, HELD_OUT = "asc-music/000-a.ogg", "naev-data/000-b.ogg"
 
 
 def test_each_kind_of_outcome_is_counted_once():

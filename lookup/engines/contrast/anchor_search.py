@@ -17,7 +17,7 @@ from earmark.lookup.engines.contrast.buckets import flip_order, values_near, wor
 from earmark.lookup.engines.contrast.codes import Codes, Words, similarity
 from earmark.lookup.engines.contrast.intrinsics import prefetch
 from earmark.lookup.engines.contrast.probe import address_of, frames_around
-from earmark.lookup.engines.contrast.query import AudioQuery
+from earmark.lookup.engines.contrast.query import MAX_SHIFT, AudioQuery
 from earmark.lookup.engines.contrast.tables import Searchable
 from earmark.schemas.fingerprint import ANCHOR_TICKS_A_FRAME
 
@@ -30,6 +30,7 @@ _NEIGHBOURS = np.array([-3, -2, 2, 3])
 _LEVEL_FLOOR = 0.2
 _MOST_HITS_A_PEAK = 512
 _AHEAD = 32
+_SHIFTS = 2 * MAX_SHIFT + 1
 
 
 class Peaks(NamedTuple):
@@ -52,21 +53,28 @@ def anchor_hits(
         *peaks.codes, peaks.places, peaks.tempo, shifts, addresses, layout, flips, hits
     )
     hits = hits[:count]
-    hits["level"] = _levels(query, target, hits, np.zeros(1, np.int64))
+    hits["level"] = _levels(query, target, hits, peaks.tempo, np.zeros(1, np.int64))
     hits = hits[hits["level"] >= _FRAME_FLOOR]
-    around = _levels(query, target, hits, _NEIGHBOURS)
+    around = _levels(query, target, hits, peaks.tempo, _NEIGHBOURS)
     hits["level"] = (hits["level"] + around) / (len(_NEIGHBOURS) + 1)
     return np.asarray(hits[hits["level"] >= _LEVEL_FLOOR])
 
 
 def _levels(
-    query: AudioQuery, target: Searchable, hits: NDArray[Any], offsets: NDArray[np.int64]
+    query: AudioQuery,
+    target: Searchable,
+    hits: NDArray[Any],
+    tempo: float,
+    offsets: NDArray[np.int64],
 ) -> NDArray[np.float64]:
     """Each hit's similarity, summed over the frames that lie so many from its own."""
-    ticks = hits["tick"][:, None] + ANCHOR_TICKS_A_FRAME * offsets / hits["tempo"][:, None]
-    shifts, tempos = (hits[name].repeat(len(offsets)) for name in ("shift", "tempo"))
-    planes = query.planes_at_shifts(np.rint(ticks).astype(np.int64).ravel(), shifts, tempos)
-    return _summed(planes, hits, offsets, target.pages)
+    ticks = hits["tick"][:, None] + ANCHOR_TICKS_A_FRAME * offsets / tempo
+    # Making the query's frame is what costs, so hits at one pitch and within a tick share one.
+    places = np.rint(ticks / 2).astype(np.int64) * _SHIFTS + hits["shift"][:, None] + MAX_SHIFT
+    places, rows = np.unique(places, return_inverse=True)
+    half_ticks, shifts = np.divmod(places, _SHIFTS)
+    planes = query.planes_at_shifts(2 * half_ticks, shifts - MAX_SHIFT, tempo)
+    return _summed(planes[rows.ravel()], hits, offsets, target.pages)
 
 
 @njit(cache=True, nogil=True)

@@ -22,10 +22,11 @@ _AHEAD = 16
 
 
 @cache
-def flip_order(bits: int, probes: int) -> NDArray[np.int64]:
-    """(2, probes): the likeliest sets of wrong bits, as an earlier set and the rank of one more.
+def flip_order(bits: int, probes: int, skipped: int = 0) -> NDArray[np.int64]:
+    """(3, probes): the likeliest sets of wrong bits, as an earlier set and the rank of one more.
 
     Rank 0 is the weakest bit. Costs are those of typical Gaussian values, so one order serves all.
+    The last row is 1 for the first `skipped` sets, whose buckets are not to be read.
     """
     cost = [NormalDist().inv_cdf(0.5 + (rank + 1) / (2 * bits + 2)) for rank in range(bits)]
     order, waiting = [(0, 0)], [(cost[0], 0, 0)]
@@ -35,7 +36,7 @@ def flip_order(bits: int, probes: int) -> NDArray[np.int64]:
         if rank + 1 < bits:
             heapq.heappush(waiting, (total - cost[rank] + cost[rank + 1], parent, rank + 1))
             heapq.heappush(waiting, (total + cost[rank + 1], len(order) - 1, rank + 1))
-    return np.array(order).T.copy()
+    return np.vstack([np.array(order).T, np.arange(len(order)) < skipped]).copy()
 
 
 @njit(cache=True, nogil=True)
@@ -63,10 +64,11 @@ def values_near(
     """Puts the values whose words are near the row's into `found`, and counts them."""
     count, size, most = 0, layout.posting_bytes, _most_postings(layout)
     shift, mask = 32 - layout.bucket_bits - layout.tag_bits, (1 << layout.tag_bits) - 1
-    value_mask, starts, ends = (1 << layout.value_bits) - 1, buckets[1], buckets[2]
+    value_mask, skipped = (1 << layout.value_bits) - 1, flips[2].sum()
+    numbers, starts, ends = buckets[0, skipped:], buckets[1, skipped:], buckets[2, skipped:]
     for table in range(len(addresses)):
         _choose_buckets(planes, strengths, row, table, layout.bucket_bits, flips, buckets[0])
-        _find_postings(addresses[table], layout, buckets)
+        _find_postings(addresses[table], layout, numbers, starts, ends)
         tag = _word(planes, row, SIGNS, table) >> shift & mask
         twos = _word(planes, row, TWOS, table) >> shift & mask
         fours = _word(planes, row, FOURS, table) >> shift & mask
@@ -134,10 +136,15 @@ def _choose_buckets(
 
 
 @njit(cache=True, nogil=True)
-def _find_postings(files: NDArray[np.int64], layout: Layout, buckets: NDArray[np.int64]) -> None:
-    """From bucket numbers in the first row, to the addresses that bound them in the other two."""
+def _find_postings(
+    files: NDArray[np.int64],
+    layout: Layout,
+    numbers: NDArray[np.int64],
+    starts: NDArray[np.int64],
+    ends: NDArray[np.int64],
+) -> None:
+    """Fills in the addresses that bound the postings of these buckets."""
     shift = layout.bucket_bits - popcount(len(files) - 1)
-    numbers, starts, ends = buckets[0], buckets[1], buckets[2]
     for probe in range(len(numbers)):
         within = numbers[probe] & (1 << shift) - 1
         starts[probe] = files[numbers[probe] >> shift, DIRECTORY] + 4 * within

@@ -154,9 +154,10 @@ class Passes(NamedTuple):
     def _probe(self, warp: Warp, rows: _Rows, sweep: Sweep, depth: Depth) -> list[NDArray[Any]]:
         codes, found = self.query.codes(rows.ticks, warp), []
         for number, target in enumerate(self.targets):
-            probes = depth.probes(target)
-            if probes and len(seeds := find_seeds(target, codes, rows.probed, probes, sweep)):
-                found.append(self._candidates(seeds, number, warp, rows))
+            skipped = depth.after.probes(target) if depth.after and target.anchors else 0
+            if (probes := depth.probes(target)) > skipped:
+                seeds = find_seeds(target, codes, rows.probed, probes, sweep, skipped)
+                found += [self._candidates(seeds, number, warp, rows)] if len(seeds) else []
         return found
 
     def _candidates(

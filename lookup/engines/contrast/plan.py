@@ -34,6 +34,8 @@ class Depth(NamedTuple):
     """Of up to a full shard's size."""
     growth: float
     """A larger tier's buckets are more selective, so each doubling needs this many times more."""
+    after: Depth | None = None
+    """That of an earlier pass over the same rows, whose buckets need no second look."""
 
     def probes(self, target: Searchable) -> int:
         if target.anchors is None:

@@ -78,11 +78,16 @@ class Sweep(NamedTuple):
 
 
 def find_seeds(
-    target: Searchable, codes: Codes, rows: NDArray[np.int64], probes: int, sweep: Sweep
+    target: Searchable,
+    codes: Codes,
+    rows: NDArray[np.int64],
+    probes: int,
+    sweep: Sweep,
+    skipped: int = 0,
 ) -> NDArray[Any]:
     """Looks in `probes` buckets a table for each given row. The other rows serve to follow runs."""
     addresses, layout = target.frames
-    flips, seeds = flip_order(layout.bucket_bits, probes), np.empty(_MAX_SEEDS, SEED)
+    flips, seeds = flip_order(layout.bucket_bits, probes, skipped), np.empty(_MAX_SEEDS, SEED)
     count = _scan(*codes, rows, addresses, layout, flips, target.pages, target.tracks, sweep, seeds)
     return seeds[:count].copy()
 

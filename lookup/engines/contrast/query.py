@@ -127,11 +127,10 @@ class AudioQuery:
         return np.asarray(murky[stretches.take(ticks - first, mode="clip")])
 
     def planes_at_shifts(
-        self, ticks: NDArray[np.int64], shifts: NDArray[np.int64], tempos: NDArray[np.float64]
+        self, ticks: NDArray[np.int64], shifts: NDArray[np.int64], tempo: float
     ) -> Words:
-        """Like `codes`, but each tick has its own tempo, and its own pitch in bands."""
-        taps = np.rint(np.array(self._scheme.patch_ticks) / tempos[:, None]).astype(np.int64)
-        places, mixes = ticks[:, None] - self.first + taps, shifts + MAX_SHIFT
+        """Like `codes`, but each tick has its own pitch, in bands."""
+        places, mixes = ticks[:, None] - self.first + self._taps(Warp(tempo)), shifts + MAX_SHIFT
         columns, weights = _shift_mixes(self._scheme)
         planes = np.empty((len(ticks), RMS + 1), np.uint64)
         for start in range(0, len(ticks), _PATCHES_IN_CACHE):

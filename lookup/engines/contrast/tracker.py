@@ -12,7 +12,7 @@ from earmark.lookup.engines.contrast.fit import Line, fit
 from earmark.lookup.engines.contrast.loops import bridge
 from earmark.lookup.engines.contrast.null import NullModel
 from earmark.lookup.engines.contrast.passes import STEP_TICKS, Passes
-from earmark.lookup.engines.contrast.plan import CAREFUL, QUICK, QUICK_ANCHOR_PROBES, Plan
+from earmark.lookup.engines.contrast.plan import CAREFUL, QUICK, QUICK_ANCHOR_PROBES, Depth, Plan
 from earmark.lookup.engines.contrast.query import PLAIN, Query, Warp
 from earmark.lookup.engines.contrast.score import noise_allowance
 from earmark.lookup.engines.contrast.tables import TRACK_KEY, Searchable
@@ -64,24 +64,25 @@ class Tracker:
         everywhere = np.arange(self._start, self._end)
         self._follow(passes.at_warp(PLAIN, everywhere[::3], QUICK))
         # Each later pass looks at a part of what the one before it did.
-        if len(left := self._unexplained(_FULLY_EXPLAINED)):
-            self._follow(passes.at_warp(PLAIN, passes.thinned(left), CAREFUL))
-            if len(left := self._unexplained(_MOSTLY_EXPLAINED)) and self._plan.warps:
-                self._search_warps(passes, left)
+        left = self._unexplained(_FULLY_EXPLAINED)
+        self._follow(passes.at_warp(PLAIN, probed := passes.thinned(left), CAREFUL))
+        if len(left) and len(left := self._unexplained(_MOSTLY_EXPLAINED)) and self._plan.warps:
+            self._search_warps(passes, left)
         # Knowing the warp exactly finds the same audio's other copies and loops.
         for warp in self._warps_in_use():
             self._follow(passes.at_warp(warp, everywhere[::3], CAREFUL))
-        if len(left) and len(left := self._unexplained(_ANY)):
-            # A large catalog's threshold admits only closer matches, which fewer probes find.
-            shards = sum(target.anchors is None for target in self._targets)
-            deep = self._plan.deep._replace(
-                in_a_shard=self._plan.deep.in_a_shard // (2 if shards > _FEW_SHARDS else 1)
-            )
-            ticks = passes.thinned(left)
-            murky = self._query.murky(ticks)
-            found = passes.at_warp(PLAIN, ticks[murky], deep)
-            clear = deep._replace(in_a_tier=deep.in_a_tier * self._plan.clear_share)
-            self._follow(found + passes.at_warp(PLAIN, ticks[~murky], clear))
+        if len(left) and len(left := passes.thinned(self._unexplained(_ANY))):
+            self._search_deeply(passes, left, CAREFUL if np.array_equal(left, probed) else None)
+
+    def _search_deeply(self, passes: Passes, ticks: NDArray[np.int64], after: Depth | None) -> None:
+        deep = self._plan.deep._replace(after=after)
+        # A large catalog's threshold admits only closer matches, which fewer probes find.
+        if sum(target.anchors is None for target in self._targets) > _FEW_SHARDS:
+            deep = deep._replace(in_a_shard=deep.in_a_shard // 2)
+        shallow = deep._replace(in_a_tier=deep.in_a_tier * self._plan.clear_share)
+        murky = self._query.murky(ticks)
+        found = passes.at_warp(PLAIN, ticks[murky], deep)
+        self._follow(found + passes.at_warp(PLAIN, ticks[~murky], shallow))
 
     def _search_warps(self, passes: Passes, ticks: NDArray[np.int64]) -> None:
         depth, pitches = self._plan.pitches, self._plan.tempos

@@ -49,9 +49,10 @@ def hashed(name, key=None):
     return fingerprint_samples(scheme, signal(scheme.sample_rate))
 
 
-def pinned_now(name):
+def pinned_now(name, version=0):
     """The identity, and an even sample of the values and of the index's keys."""
-    scheme, fingerprint = load_scheme(name, KEY), hashed(name, KEY)
+    scheme = load_scheme(name, KEY, version)
+    fingerprint = fingerprint_samples(scheme, signal(scheme.sample_rate))
     values, keys = fingerprint.values[fingerprint.active], scheme.index_entries(fingerprint).words
     return {
         "identity": np.array(json.dumps(dataclasses.asdict(identity(scheme)), sort_keys=True)),
@@ -61,10 +62,12 @@ def pinned_now(name):
     }
 
 
-@pytest.mark.parametrize("name", SCHEME_NAMES + SIZE_NAMES)
-def test_the_hash_is_the_pinned_one(name):
+@pytest.mark.parametrize(
+    ("name", "version"), [*((name, 0) for name in SCHEME_NAMES + SIZE_NAMES), ("contrast", 1)]
+)
+def test_the_hash_is_the_pinned_one(name, version):
     """To change a hash, raise the scheme's version and run this file as a script."""
-    now, version = pinned_now(name), load_scheme(name).version
+    now, version = pinned_now(name, version), load_scheme(name, version=version).version
     with np.load(PINS) as pins:
         then = {part: pins[f"{name} {version} {part}"] for part in now}
     assert json.loads(str(now["identity"])) == json.loads(str(then["identity"]))
@@ -88,6 +91,7 @@ def test_the_hash_does_not_depend_on_the_blocks(name):
     found = hasher.finish()
     assert np.array_equal(found.values, hashed(name, KEY).values)
     assert np.array_equal(found.active, hashed(name, KEY).active)
+    assert np.array_equal(found.anchors, hashed(name, KEY).anchors)
 
 
 @every_scheme

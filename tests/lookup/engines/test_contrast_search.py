@@ -28,8 +28,8 @@ def music(seed, start=0, seconds=30):
     return piece(seed, 30, RATE)[round(start * RATE) :][: round(seconds * RATE)]
 
 
-@pytest.fixture(scope="module")
-def catalog(tmp_path_factory):
+@pytest.fixture(scope="module", params=[1, 2], ids=["shards", "tier"])
+def catalog(tmp_path_factory, request):
     padded = {
         name: np.concatenate([music(20 + i, 0, 6), blank, music(20 + i, 6, 6)])
         for i, (name, blank) in enumerate(BLANKS.items())
@@ -39,6 +39,7 @@ def catalog(tmp_path_factory):
         tmp_path_factory.mktemp("catalog"),
         {f"piece {seed}": music(seed) for seed in range(5)},
         {**padded, "worse copy of 4": worse},
+        version=request.param,
     )
 
 
