@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from earmark.catalog.format.files import checked_path
 from earmark.lookup.searcher import Catalog
 
 
 def check_track_tables(catalog: Catalog) -> None:
     """Opening checks the shards, but a track table only when a match first needs it."""
-    for partition in catalog.reader.snapshot.partitions:
-        if partition.tracks:
-            checked_path(catalog.reader.store, partition.tracks)
+    catalog.reader.check_track_tables()

@@ -17,6 +17,7 @@ _libc.mmap.argtypes = (ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ct
 _libc.munmap.argtypes = (ctypes.c_void_p, ctypes.c_size_t)
 _libc.madvise.argtypes = (ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int)
 _FAILED = ctypes.c_void_p(-1).value
+_MADV_POPULATE_READ = 22  # Linux 5.14 and later
 
 
 def map_file(path: Path) -> NDArray[np.uint8]:
@@ -39,11 +40,23 @@ def map_file(path: Path) -> NDArray[np.uint8]:
     return content
 
 
+def request_pages(mapped: NDArray[np.generic]) -> None:
+    """Starts to read a small part of a map in one go, where using it would read page by page."""
+    _advise(mapped, mmap.MADV_WILLNEED)
+
+
 def load_pages(mapped: NDArray[np.generic]) -> None:
     """Reads a contiguous part of a map into memory, so that no search waits for the disk."""
-    content = mapped.reshape(-1).view(np.uint8)
-    start = content.ctypes.data // mmap.PAGESIZE * mmap.PAGESIZE
-    size = content.ctypes.data + len(content) - start
-    _libc.madvise(start, size, mmap.MADV_NORMAL)
-    content[:: mmap.PAGESIZE].max(initial=0)
-    _libc.madvise(start, size, mmap.MADV_RANDOM)
+    _advise(mapped, mmap.MADV_NORMAL)
+    if not _advise(mapped, _MADV_POPULATE_READ):
+        content = mapped.reshape(-1).view(np.uint8)
+        content[:: mmap.PAGESIZE].max(initial=0)
+        content[-1:].max(initial=0)
+    _advise(mapped, mmap.MADV_RANDOM)
+
+
+def _advise(mapped: NDArray[np.generic], advice: int) -> bool:
+    if not mapped.nbytes:
+        return True
+    before = mapped.ctypes.data % mmap.PAGESIZE
+    return not _libc.madvise(mapped.ctypes.data - before, before + mapped.nbytes, advice)

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import resource
+import weakref
+from contextlib import suppress
 from pathlib import Path
 from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
 
+from earmark.schemas.errors import StoreError
 from earmark.schemas.fingerprint import Floats
+from earmark.storage.mapping import map_file
 
 METRIC: Final = "euclidean"
 TREES = 8
+_forests: weakref.WeakSet[AnnoyForest] = weakref.WeakSet()
 
 
 def build_forest(path: Path, vectors: Floats) -> None:
@@ -39,8 +45,13 @@ class AnnoyForest:
         self.dimensions = dimensions
         self.item_frames = item_frames
         self._index = AnnoyIndex(dimensions, METRIC)
+        self.content = np.empty(0, np.uint8)
+        """The file, for reading it into memory: Annoy's own map is out of reach."""
         if len(item_frames):
+            _make_room_for_descriptor(path)
+            self.content = map_file(path)
             self._index.load(str(path))
+            _forests.add(self)
         # The file has no header, so its item count is the only sign that it is the right one.
         if self._index.get_n_items() != len(item_frames):
             raise ValueError(f"{path.name} does not hold {len(item_frames)} items")
@@ -51,3 +62,19 @@ class AnnoyForest:
             return self.item_frames
         items = self._index.get_nns_by_vector(vector.tolist(), count, search_k)
         return self.item_frames[np.array(items, np.intp)]
+
+
+def _make_room_for_descriptor(path: Path) -> None:
+    """Annoy keeps each file open. Forests get three quarters of the limit, which is raised."""
+    needed = (len(_forests) + 1) * 4 // 3
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or needed <= soft:
+        return
+    raised = 2 * needed if hard == resource.RLIM_INFINITY else min(2 * needed, hard)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
+    if needed > (limit := resource.getrlimit(resource.RLIMIT_NOFILE)[0]):
+        raise StoreError(
+            f"{path}: each Annoy forest keeps a file open, and this process may open only "
+            f"{limit}; raise `ulimit -n`, or run `earmark compact`"
+        )

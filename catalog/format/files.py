@@ -12,8 +12,7 @@ from pathlib import Path
 
 from earmark.schemas.errors import DamagedCatalogError, NotFoundError, StoreError
 from earmark.schemas.snapshot import FileRef
-from earmark.storage.cache import local_copy
-from earmark.storage.checksums import has_checksum, sha256_of
+from earmark.storage.checksums import forget_verified, has_checksum, sha256_of
 from earmark.storage.names import name_to_text
 from earmark.storage.store import Store
 
@@ -50,34 +49,37 @@ def run_of(name: str) -> str | None:
 
 
 def read_checked(store: Store, ref: FileRef) -> bytes:
-    with _as_catalog_error(store, ref):
+    with as_catalog_error(store, ref):
         content = store.read(ref.name)
     check_content(store, ref, content)
     return content
 
 
 def check_content(store: Store, ref: FileRef, content: bytes | memoryview) -> None:
-    if hashlib.sha256(content).hexdigest() != ref.sha256:
-        raise damaged(store, ref, "fails its checksum")
+    _check_digest(store, ref, hashlib.sha256(content).hexdigest())
 
 
-def checked_path(store: Store, ref: FileRef) -> Path:
-    """A local file with the recorded content: the file itself, or a copy in the cache."""
-    with _as_catalog_error(store, ref):
-        path = local_copy(store, ref.name, size=ref.size, sha256=ref.sha256)
-        if store.local_path(ref.name) and not has_checksum(path, ref.size, ref.sha256):
+def check_in_place(store: Store, ref: FileRef, path: Path) -> None:
+    """Reads the file only if it has changed since it last passed."""
+    with as_catalog_error(store, ref):
+        if not has_checksum(path, ref.size, ref.sha256):
             raise damaged(store, ref, "fails its checksum")
-    return path
 
 
 def fetch_checked(store: Store, ref: FileRef, scratch: Path) -> Path:
-    """Like `checked_path`, but it always reads the stored bytes and leaves the cache alone."""
-    with _as_catalog_error(store, ref):
+    """The file itself, or a download. It always reads the stored bytes, and not the cache."""
+    with as_catalog_error(store, ref):
         if (path := store.local_path(ref.name)) is None:
             store.download(ref.name, path := scratch / Path(ref.name).name)
-        if sha256_of(path) != ref.sha256:
-            raise damaged(store, ref, "fails its checksum")
+        _check_digest(store, ref, sha256_of(path))
     return path
+
+
+def _check_digest(store: Store, ref: FileRef, sha256: str) -> None:
+    if sha256 != ref.sha256:
+        if path := store.local_path(ref.name):
+            forget_verified(path, ref.sha256)
+        raise damaged(store, ref, "fails its checksum")
 
 
 def damaged(store: Store, ref: FileRef, problem: str) -> DamagedCatalogError:
@@ -97,7 +99,7 @@ def scratch_folder() -> Iterator[Path]:
 
 
 @contextmanager
-def _as_catalog_error(store: Store, ref: FileRef) -> Iterator[None]:
+def as_catalog_error(store: Store, ref: FileRef) -> Iterator[None]:
     try:
         yield
     except (NotFoundError, FileNotFoundError):

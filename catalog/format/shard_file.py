@@ -15,12 +15,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.schemas.errors import DamagedCatalogError
-from earmark.storage.mapping import map_file
+from earmark.schemas.errors import DamagedCatalogError, StoreError
+from earmark.storage.mapping import map_file, request_pages
 
 MAGIC = b"EARMARK1"
 _ALIGNMENT = 64
 _PREAMBLE = len(MAGIC) + 4
+_READ_ON_OPENING = ("track_keys", "track_starts")
 
 
 def _aligned(offset: int) -> int:
@@ -47,11 +48,16 @@ def map_arrays(path: Path) -> dict[str, NDArray[Any]]:
         if mapped[: len(MAGIC)].tobytes() != MAGIC:
             raise ValueError("it does not start as a shard does")
         end = _PREAMBLE + int.from_bytes(mapped[len(MAGIC) : _PREAMBLE].tobytes(), "little")
-        return {
+        arrays = {
             name: np.frombuffer(
                 mapped, place["type"], math.prod(place["shape"]), _aligned(end) + place["offset"]
             ).reshape(place["shape"])
             for name, place in json.loads(mapped[_PREAMBLE:end].tobytes()).items()
         }
-    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise DamagedCatalogError(f"{path}: unreadable shard: {error}") from None
+    except OSError as error:
+        raise StoreError(f"{path}: cannot map: {error.strerror}") from error
+    for name in arrays.keys() & _READ_ON_OPENING:
+        request_pages(arrays[name])
+    return arrays

@@ -16,7 +16,6 @@ from earmark.lookup.monitor.airing import Airing
 from earmark.lookup.monitor.feed import Feed, Signal
 from earmark.lookup.monitor.plays import PlayFinder
 from earmark.lookup.searcher import Catalog
-from earmark.lookup.soundness import check_track_tables
 from earmark.schemas.errors import EarmarkError, UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort, Match
 
@@ -59,6 +58,7 @@ def monitor(
             raise UsageError(f"{label} is a number from 0 up, not {seconds}")
     with closing(Feed(stream, name, catalog.scheme.sample_rate, give_up_seconds)) as feed:
         watch = _Watch(feed, PlayFinder(catalog, options), poll_seconds if feed.is_live else None)
+        del catalog  # or its files would stay open after a newer snapshot has dropped them
         for plays in watch.batches(stop or threading.Event()):
             for play in sorted(plays, key=lambda play: (play.query_start, -play.score)):
                 yield watch.dated(play)
@@ -137,7 +137,7 @@ class _Snapshots:
     def _refresh(self) -> None:
         try:
             if (newest := self._catalog.refreshed()) is not self._catalog:
-                check_track_tables(newest)
+                newest.reader.check_track_tables()
                 self._catalog = newest
         except (EarmarkError, OSError) as error:
             if str(error) != self._complaint:

@@ -121,6 +121,26 @@ class BucketStore:
             retried(attempt, progress=sink.tell)
         return sink.getvalue()
 
+    def stream(self, name: str, sink: BinaryIO, *, size: int) -> None:
+        """Writes the object as it arrives, and resumes where it is cut. It buffers nothing.
+
+        It is pinned to no version, so this is for files whose size and checksum the caller knows.
+        Of an object that is longer than `size`, one byte more is written.
+        """
+
+        def attempt() -> None:
+            try:
+                if missing := range(sink.tell(), size + 1):
+                    self._fetch(name, sink, missing, None)
+                if sink.tell() < size:
+                    raise RequestError(f"got {sink.tell()} of {size} bytes", transient=True)
+            except RequestError as error:
+                if error.status != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:  # nothing is left
+                    raise
+
+        with self._as_store_error("read", name):
+            retried(attempt, progress=sink.tell)
+
     def download(self, name: str, path: Path) -> None:
         with self.open(name) as source:
             save(source, path)
