@@ -60,7 +60,8 @@ def layout_of(table: int, shard_frames: Sequence[int], range_bits: int) -> Layou
         return Layout(
             max(size - 4, range_bits, 1), min(_MAX_TAG_BITS, 32 - frame_bits), frame_bits, 4
         )
-    return Layout(max(size - 6, range_bits, 1), _MAX_TAG_BITS, 32 + BAND_BITS, 6)
+    bucket_bits = max(size - 6, range_bits, 1)
+    return Layout(bucket_bits, min(_MAX_TAG_BITS, 32 - bucket_bits), 32 + BAND_BITS, 6)
 
 
 def postings_of(fingerprints: Iterable[Fingerprint]) -> Arrays:

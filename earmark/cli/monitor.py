@@ -68,7 +68,6 @@ def monitor(
         raise UsageError("--json and --csv - both want standard output; give --csv a file")
     logging.basicConfig(format="%(asctime)s earmark: %(message)s")
     logging.getLogger("earmark").setLevel(logging.INFO)
-    opened = Catalog(catalog, scheme=scheme, key=key_file)
     with ExitStack() as stack:
         writers: list[Callable[[Airing], None]] = []
         if csv is not None:
@@ -77,7 +76,7 @@ def monitor(
             writers.append(_print_record if json else _print_play)
         stopper = _Stopper()
         plays = watch.monitor(
-            opened,
+            Catalog(catalog, scheme=scheme, key=key_file),  # Unnamed, so that it can be let go.
             # Unbuffered: Python aborts at exit if a thread is waiting inside a buffered stdin.
             open(0, "rb", buffering=0, closefd=False) if stream == "-" else stream,  # noqa: SIM115
             name="-" if stream == "-" else None,
