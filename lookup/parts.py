@@ -40,15 +40,19 @@ class PartialIdentification(Identification):
 def combined(answers: Sequence[PartialIdentification]) -> Identification:
     """What one process would answer, given the answer of every part of one snapshot."""
     found = [
-        (merit, match, (match.track, np.frombuffer(agreement, AGREEMENT)))
-        for answer in answers
+        (merit, match, part, (match.track, np.frombuffer(agreement, AGREEMENT)))
+        for part, answer in enumerate(answers)
         for match, merit, agreement in zip(
             answer.matches, answer.merits, answer.agreements, strict=True
         )
     ]
     found.sort(key=lambda one: (-one[0], one[1].track))
-    sources = strongest(play for _, _, play in found if len(play[1]))
-    matches = tuple(match for _, match, play in found if not is_echo(*play, sources))
+    # Each part has already dropped the echoes of its own tracks.
+    sources = {
+        part: strongest(play for _, _, other, play in found if other != part and len(play[1]))
+        for part in {part for _, _, part, _ in found}
+    }
+    matches = tuple(match for _, match, part, play in found if not is_echo(*play, sources[part]))
     shared = {field.name: getattr(answers[0], field.name) for field in fields(Identification)}
     # A part whose tracks are all long can find a query too short where another does not.
     notes = {answer.note for answer in answers}

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,9 +20,9 @@ from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.lookup.engines.registry import open_engine
 from earmark.lookup.keys import KeySource, load_key
 from earmark.lookup.parts import PartialIdentification
-from earmark.lookup.queries import document_or_audio, name_of, opened
-from earmark.schemas.errors import AudioLimitError, CatalogError, InputError, UsageError
-from earmark.schemas.fingerprint import Fingerprint, Floats
+from earmark.lookup.queries import check_document, document_or_audio, name_of, opened
+from earmark.schemas.errors import CatalogError, UsageError
+from earmark.schemas.fingerprint import Fingerprint, Floats, SchemeIdentity
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort, Identification, Match
 
 Query: TypeAlias = AudioSource | NDArray[Any] | HashDocument
@@ -53,25 +54,21 @@ class Catalog:
         snapshot: int | None = None,
     ) -> None:
         self._key = load_key(key)
+        self._open(location, scheme, snapshot)
+
+    def _open(
+        self, location: str | os.PathLike[str], scheme: str | None, snapshot: int | None
+    ) -> None:
         while True:
             try:
-                self._open(CatalogReader.open(location, snapshot), scheme)
+                self.reader = reader = CatalogReader.open(location, snapshot)
+                stored = chosen_scheme(reader, scheme)
+                self.scheme = restore_scheme(stored, self._key, reader.location)
+                self.engine = open_engine(self.scheme, reader.index(stored.name, self.part))
                 return
             except CollectedError:
                 if snapshot is not None:
                     raise
-
-    def _open(self, reader: CatalogReader, name: str | None) -> None:
-        schemes = reader.schemes
-        name = name or (DEFAULT_SCHEME if DEFAULT_SCHEME in schemes else next(iter(schemes)))
-        if name not in schemes:
-            raise CatalogError(
-                f"{reader.location}: has no {name} index, only {', '.join(schemes)}; "
-                f"`earmark ingest --scheme {name}` adds a scheme"
-            )
-        self.reader = reader
-        self.scheme = restore_scheme(schemes[name], self._key, reader.location)
-        self.engine = open_engine(self.scheme, reader.index(name, self.part))
 
     @property
     def snapshot(self) -> int:
@@ -85,7 +82,7 @@ class Catalog:
         """
         self.reader.index(self.scheme.name, self.part).warm()
 
-    def refreshed(self) -> Catalog:
+    def refreshed(self) -> Self:
         """The catalog at its newest snapshot; this very object if there is no newer one.
 
         Example:
@@ -93,7 +90,9 @@ class Catalog:
         """
         if self.reader.latest_number() == self.snapshot:
             return self
-        return Catalog(self.reader.location, scheme=self.scheme.name, key=self._key)
+        newer = copy.copy(self)
+        newer._open(self.reader.location, self.scheme.name, None)
+        return newer
 
     def track(self, track_id: str) -> Track | None:
         """A track's URI, length in seconds and metadata; None if this snapshot lacks it.
@@ -140,17 +139,14 @@ class Catalog:
             return self._identify_document(audio, name, options, limits)
         if isinstance(audio, np.ndarray):
             samples = resample(to_mono(audio), sample_rate or 0, self.scheme.sample_rate)
-            plays, seconds, peak = self._search([samples], options)
-            return self._answer(name, plays, seconds, peak < _SILENT_PEAK)
+            return self._answer(name, *self._search([samples], options))
         with opened(audio) as source:
             content, source = document_or_audio(source, name)
             if content is not None:
                 return self._identify_document(parse_document(content, name), name, options, limits)
             with open_audio(source, name=name, limits=limits) as reader:
-                plays, seconds, peak = self._search(
-                    reader.samples(self.scheme.sample_rate), options
-                )
-                return self._answer(name, plays, seconds, peak < _SILENT_PEAK, reader.info.warnings)
+                found = self._search(reader.samples(self.scheme.sample_rate), options)
+                return self._answer(name, *found, reader.info.warnings)
 
     def identify_fingerprint(
         self,
@@ -187,41 +183,34 @@ class Catalog:
             >>> plays = catalog.engine.search_fingerprint(fingerprint, SearchOptions())
             >>> matches = catalog.matches(plays)
         """
+        return tuple(_match(play, track, query_seconds) for play, track in self._with_tracks(plays))
+
+    def _with_tracks(self, plays: Sequence[Play]) -> list[tuple[Play, Track]]:
         tracks = self.reader.tracks_by_key({play.track_key for play in plays})
-        return tuple(
-            _match(play, tracks[play.track_key], query_seconds)
-            for play in plays
-            if play.track_key in tracks
-        )
+        return [(play, tracks[play.track_key]) for play in plays if play.track_key in tracks]
+
+    def _ranked(self, plays: Sequence[Play]) -> list[tuple[Play, Track]]:
+        """Ties go by id, so that the order does not depend on where the tracks are stored."""
+        return sorted(self._with_tracks(plays), key=lambda one: (-one[0].merit, one[1].id))
 
     def _search(
         self, blocks: Iterable[Floats], options: SearchOptions
-    ) -> tuple[list[Play], float, float]:
-        """The plays, and the query's length and peak."""
-        search, plays, samples, peak = self.engine.search(options), [], 0, 0.0
+    ) -> tuple[list[Play], float, bool]:
+        """The plays, the query's length, and whether it is silent, however it is cut in blocks."""
+        search, plays, samples = self.engine.search(options), [], 0
+        low, high = np.inf, -np.inf
         for block in blocks:
             plays += search.feed(block)
             samples += len(block)
-            if peak < _SILENT_PEAK and len(block):
-                peak = max(peak, float(np.ptp(block)) / 2)
-        return plays + search.finish(), samples / self.scheme.sample_rate, peak
+            if high - low < 2 * _SILENT_PEAK and len(block):
+                low, high = min(low, float(block.min())), max(high, float(block.max()))
+        plays += search.finish()
+        return plays, samples / self.scheme.sample_rate, high - low < 2 * _SILENT_PEAK
 
     def _identify_document(
         self, document: HashDocument, name: str, options: SearchOptions, limits: Limits
     ) -> Identification:
-        # Only frames are searched, and those are the same with anchors and without.
-        ours = self.reader.schemes[self.scheme.name].without_anchors()
-        theirs = document.scheme.without_anchors()
-        if theirs.name != ours.name:
-            raise InputError(
-                f"{name}: hashed with {theirs.name}, but the search is with {ours.name}"
-            )
-        if theirs.key_id != ours.key_id:
-            raise InputError(f"{name}: not hashed with the catalog's key")
-        if not theirs.same_as(ours):
-            raise InputError(f"{name}: hashed with another version of {ours.name} than the catalog")
-        if limits.max_seconds is not None and document.seconds > limits.max_seconds:
-            raise AudioLimitError(name, f"longer than the limit of {limits.max_seconds:g} s")
+        check_document(document, self.reader.schemes[self.scheme.name], name, limits)
         return self._search_fingerprint(document.fingerprint, name, document.seconds, options)
 
     def _search_fingerprint(
@@ -243,7 +232,7 @@ class Catalog:
             note = "too short"
         elif not plays and silent:
             note = "silent"
-        matches = self.matches(plays, seconds)
+        matches = tuple(_match(play, track, seconds) for play, track in self._ranked(plays))
         return Identification(
             name, matches, round(seconds, 3), self.snapshot, self.scheme.name, note, warnings
         )
@@ -256,12 +245,38 @@ class CatalogPart(Catalog):
         self.part = part
         super().__init__(location, **options)
 
-    def _answer(self, name: str, plays: list[Play], *more: Any) -> PartialIdentification:  # type: ignore[override]
-        answer = super()._answer(name, plays, *more)
-        known = self.reader.tracks_by_key({play.track_key for play in plays})
-        plays = [play for play in plays if play.track_key in known]
-        merits, agreements = (p.merit for p in plays), (p.agreement for p in plays)
-        return PartialIdentification(**vars(answer), merits=(*merits,), agreements=(*agreements,))
+    def identify_samples(
+        self, blocks: Iterable[Floats], name: str, options: SearchOptions
+    ) -> PartialIdentification:
+        """Search mono samples that are already at the scheme's rate, in bounded memory."""
+        return self._answer(name, *self._search(blocks, options))
+
+    def _answer(
+        self,
+        name: str,
+        plays: list[Play],
+        seconds: float,
+        silent: bool,
+        warnings: tuple[str, ...] = (),
+    ) -> PartialIdentification:
+        ranked = [play for play, _ in self._ranked(plays)]
+        return PartialIdentification(
+            **vars(super()._answer(name, plays, seconds, silent, warnings)),
+            merits=tuple(float(play.merit) for play in ranked),
+            agreements=tuple(play.agreement for play in ranked),
+        )
+
+
+def chosen_scheme(reader: CatalogReader, name: str | None) -> SchemeIdentity:
+    """The named scheme of a snapshot; by default "contrast", or else the first."""
+    schemes = reader.schemes
+    name = name or (DEFAULT_SCHEME if DEFAULT_SCHEME in schemes else next(iter(schemes)))
+    if name not in schemes:
+        raise CatalogError(
+            f"{reader.location}: has no {name} index, only {', '.join(schemes)}; "
+            f"`earmark ingest --scheme {name}` adds a scheme"
+        )
+    return schemes[name]
 
 
 def _match(play: Play, track: Track, query_seconds: float) -> Match:

@@ -6,9 +6,11 @@ i-th of n equal pieces of that line. It takes whole segments if n divides the in
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 
 from earmark.catalog.format.track_keys import KEY_BITS
+from earmark.schemas.errors import UsageError
 from earmark.schemas.snapshot import SchemeIndex, Segment
 
 
@@ -16,6 +18,17 @@ class Part(NamedTuple):
     number: int
     """From 0."""
     of: int
+
+    @classmethod
+    def parse(cls, text: str) -> Part:
+        """From "I/N". N/N is 0/N, so that one may count from 0 or from 1."""
+        found = re.fullmatch("([0-9]{1,6})/([0-9]{1,6})", str(text))
+        if not found or int(found[1]) > int(found[2]) or not int(found[2]):
+            raise UsageError(f"a part is I/N, with I from 0 to N, such as 2/8; not {text!r}")
+        return cls(int(found[1]) % int(found[2]), int(found[2]))
+
+    def __str__(self) -> str:
+        return f"{self.number}/{self.of}"
 
     def track_keys(self, index: SchemeIndex, segment: Segment) -> range:
         """Those of the segment's track keys that are this part's; none if it needs no such file."""
