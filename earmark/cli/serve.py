@@ -53,6 +53,14 @@ def serve(
         float, typer.Option(help="How long a worker may spend on one upload.")
     ] = ServiceLimits.timeout_seconds,
     poll_seconds: Annotated[float, typer.Option(help="How often to look for a new snapshot.")] = 2,
+    part: Annotated[
+        str | None,
+        typer.Option(metavar="I/N", help="Be a node that holds one of N parts. N/N is 0/N."),
+    ] = None,
+    nodes: Annotated[
+        list[str] | None,
+        typer.Option("--node", metavar="URL", help="Be the front of these nodes. Repeat it."),
+    ] = None,
 ) -> None:
     """Answer identify and filter requests over HTTP, with a web page to try them.
 
@@ -81,5 +89,7 @@ def serve(
             timeout_seconds=timeout_seconds,
         ),
         poll_seconds=poll_seconds,
+        part=part,
+        nodes=nodes or (),
         on_listening=lambda url: print_line(f"Listening on {url}"),
     )

@@ -17,6 +17,8 @@ from starlette.types import ASGIApp
 
 from earmark.lookup.filter.verdict import unreadable
 from earmark.lookup.service.gate import GateMiddleware
+from earmark.lookup.service.nodes.messages import PART_ROUTE, PartSearch
+from earmark.lookup.service.nodes.node import Node
 from earmark.lookup.service.openapi import UPLOAD_BODY, FilterAnswer, TrackAnswer, problems
 from earmark.lookup.service.refusal import Refusal
 from earmark.lookup.service.supervisor import Supervisor
@@ -26,6 +28,7 @@ from earmark.schemas.results import Effort, Identification
 
 _JSON = "application/json"
 _UNNAMED = "upload"
+_MOST_KEPT = 256
 _PAGE_FILES = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
@@ -44,7 +47,10 @@ _Name = Annotated[
 def create_app(supervisor: Supervisor, token: str | None) -> ASGIApp:
     # FastAPI's own documentation pages load their scripts from elsewhere.
     app = FastAPI(title="Earmark", version=version("earmark"), docs_url=None, redoc_url=None)
-    _add_lookups(app, RequestLimiter(supervisor), secured=bool(token))
+    limiter = RequestLimiter(supervisor)
+    _add_lookups(app, limiter, secured=bool(token))
+    if isinstance(supervisor, Node):
+        _add_part(app, supervisor, limiter)
     _add_operations(app, supervisor)
     for path, (name, media_type) in _PAGE_FILES.items():
         app.add_api_route(path, _page_file(name, media_type), include_in_schema=False)
@@ -82,6 +88,9 @@ class RequestLimiter:
 
     async def upload(self, request: Request, job: Job) -> Response:
         try:
+            if part := self._supervisor.setup.part:
+                cause = f"this node holds only part {part} of the catalog"
+                raise Refusal(421, f"{cause}; ask the front, `earmark serve --node URL ...`")
             with self.acquire_slot():
                 async with receive_upload(request, self._limits) as (file, file_name):
                     job = replace(job, name=job.name or file_name or _UNNAMED)
@@ -133,6 +142,24 @@ def _add_lookups(app: FastAPI, limiter: RequestLimiter, *, secured: bool) -> Non
         return await limiter.track(track)
 
 
+def _add_part(app: FastAPI, node: Node, limiter: RequestLimiter) -> None:
+    """The routes between a front and its nodes, which may change with any release."""
+
+    @app.get(PART_ROUTE, include_in_schema=False)
+    async def describe_part(
+        keep: Annotated[list[int], Query(default_factory=list, max_length=_MOST_KEPT)],
+    ) -> Response:
+        return Response((await node.state(keep)).model_dump_json(), media_type=_JSON)
+
+    @app.post(PART_ROUTE, include_in_schema=False)
+    async def search_part(request: Request, search: Annotated[PartSearch, Query()]) -> Response:
+        with limiter.acquire_slot():
+            async with receive_upload(request, node.upload_limits(search)) as (file, _):
+                status, outcome, body = await node.search(search, file)
+        node.metrics.answers.labels("part", outcome).inc()
+        return Response(body, status, media_type=_JSON)
+
+
 def _add_operations(app: FastAPI, supervisor: Supervisor) -> None:
     @app.api_route("/healthz", methods=["HEAD"], include_in_schema=False)
     @app.get("/healthz")
@@ -141,12 +168,16 @@ def _add_operations(app: FastAPI, supervisor: Supervisor) -> None:
         return JSONResponse({"status": "ok", "snapshot": supervisor.snapshot})
 
     @app.api_route("/readyz", methods=["HEAD"], include_in_schema=False)
-    @app.get("/readyz", responses={503: {"description": "No worker has the catalog open."}})
+    @app.get("/readyz", responses={503: {"description": "It cannot answer now."}})
     async def readiness() -> Response:
-        """Succeeds while at least one worker has the catalog open."""
+        """Succeeds while a worker has the catalog open and warm, and every part has a node."""
         workers = supervisor.workers
         state = {"status": "ready" if workers else "starting", "snapshot": supervisor.snapshot}
-        return JSONResponse({**state, "workers": workers}, 200 if workers else 503)
+        if workers and (cause := supervisor.why_unready()):
+            state |= {"status": "unavailable", "error": cause}
+        return JSONResponse(
+            {**state, "workers": workers}, 200 if state["status"] == "ready" else 503
+        )
 
     @app.get("/metrics", response_class=Response)
     async def metrics() -> Response:

@@ -33,3 +33,17 @@ class Metrics:
             buckets=_SECONDS,
             registry=registry,
         )
+
+
+class FrontMetrics:
+    def __init__(self, registry: CollectorRegistry) -> None:
+        self.covered = Gauge(
+            "earmark_parts_covered", "1 while every part has a node.", registry=registry
+        )
+        self.up = Gauge("earmark_node_up", "1 while it is warm.", ["node"], registry=registry)
+        self.searches = Counter(
+            "earmark_node_searches", "Searches that ended.", ["node", "outcome"], registry=registry
+        )
+        self.failovers = Counter(
+            "earmark_failovers", "Searches given to a further replica.", registry=registry
+        )

@@ -48,7 +48,7 @@ _PROBLEMS = {
     413: "Too many bytes.",
     422: "Unreadable or too long, or the decoder crashed or stalled on it; or a bad parameter.",
     429: "Too many requests at once.",
-    503: "No worker is available.",
+    503: "No worker is available, or a part of the catalog has no node.",
 }
 UPLOAD_BODY = {
     "requestBody": {

@@ -9,16 +9,19 @@ import re
 import signal
 import socket
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import uvicorn
 
+from earmark.catalog.format.parts import Part
 from earmark.lookup.engines.protocol import SearchOptions
 from earmark.lookup.filter.policy import Policy
 from earmark.lookup.keys import KeySource, load_key
 from earmark.lookup.service.app import create_app
 from earmark.lookup.service.gate import is_loopback
+from earmark.lookup.service.nodes.front import Front
+from earmark.lookup.service.nodes.node import Node
 from earmark.lookup.service.settings import TOKEN_VARIABLE, ServiceLimits
 from earmark.lookup.service.supervisor import Supervisor
 from earmark.lookup.service.worker import Setup
@@ -44,6 +47,8 @@ def serve(
     false_match_rate: float = DEFAULT_FALSE_MATCH_RATE,
     limits: ServiceLimits | None = None,
     poll_seconds: float = 2,
+    part: str | None = None,
+    nodes: Sequence[str] = (),
     on_listening: Callable[[str], None] | None = None,
     stop: threading.Event | None = None,
 ) -> None:
@@ -61,6 +66,8 @@ def serve(
         false_match_rate: The accepted chance of a false match in `/v1/identify`.
         limits: The number of workers, and what a request may cost.
         poll_seconds: How often to look for a new snapshot.
+        part: "I/N" makes it a node, which holds one of N shares of the tracks. N/N is 0/N.
+        nodes: The nodes' URLs make it their front, which sends them `token` and needs no `key`.
         on_listening: Called with the URL once the port is open.
         stop: Set it to finish the running requests and return.
 
@@ -74,17 +81,26 @@ def serve(
         )
     if not 0 < poll_seconds < math.inf:
         raise UsageError(f"poll_seconds is a number above 0, not {poll_seconds}")
+    if part is not None and nodes:
+        raise UsageError("a service is a node (--part) or a front (--node), not both")
     search = SearchOptions.checked(effort, false_match_rate)
     setup = Setup(
         location=os.fspath(catalog),
         scheme=scheme,
-        key=load_key(key),
+        key=None if nodes else load_key(key),
         policy=policy or Policy(),
         effort=search.effort,
         false_match_rate=search.false_match_rate,
         limits=limits or ServiceLimits(),
+        part=None if part is None else Part.parse(part),
+        is_front=bool(nodes),
     )
-    supervisor, stop = Supervisor(setup, poll_seconds), stop or threading.Event()
+    supervisor: Supervisor
+    if nodes:
+        supervisor = Front(setup, poll_seconds, [nodes] if isinstance(nodes, str) else nodes, token)
+    else:
+        supervisor = (Node if setup.part else Supervisor)(setup, poll_seconds)
+    stop = stop or threading.Event()
     with _bind_listener(host, port) as listener, _stopping_on_sigterm(stop):
         address = f"[{host}]" if ":" in host else host
         url = f"http://{address}:{listener.getsockname()[1]}"

@@ -8,10 +8,11 @@ import logging
 import os
 import threading
 import time
+from collections.abc import Callable, Collection, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from earmark.catalog.snapshots import latest_number
 from earmark.isolation.pool import ProcessPool
@@ -20,7 +21,7 @@ from earmark.lookup.service import worker as work
 from earmark.lookup.service.metrics import Metrics
 from earmark.lookup.service.refusal import Refusal
 from earmark.lookup.service.settings import TOKEN_VARIABLE
-from earmark.lookup.service.worker import Job, Reply, Setup
+from earmark.lookup.service.worker import Job, Opened, Reply, Setup
 from earmark.schemas.errors import CatalogError, EarmarkError, UsageError
 from earmark.storage.locations import open_store
 
@@ -30,9 +31,13 @@ _WATCH_SECONDS = 0.1
 _RESTART_PAUSE_SECONDS = 2
 _POLLS_BEFORE_RETRY = 15
 _LEAST_QUEUE_SECONDS = 60
+_Task = Callable[[], tuple[Any, ...]]
+"""Gives a function and its arguments once a worker is free, when the snapshot may be newer."""
 
 
 class Supervisor:
+    """Serves a whole catalog. A node and a front are variations of it."""
+
     def __init__(self, setup: Setup, poll_seconds: float) -> None:
         self.setup = setup
         self.metrics = Metrics()
@@ -40,12 +45,16 @@ class Supervisor:
         """Set once every worker has opened the catalog."""
         self._store = open_store(setup.location)
         self.snapshot = self._latest = latest_number(self._store)
+        self.opened: dict[int, Opened] = {}
+        """The snapshots that every ready worker has open."""
+        self._changing = asyncio.Lock()
+        self._warned: set[str] = set()
         self._poll_seconds = poll_seconds
         # Of size 0, so that it holds only workers that have the catalog open.
         self._pool = ProcessPool(0, environment={TOKEN_VARIABLE: ""}, plain_data=True)
         self._ready: set[Process] = set()
         self._threads = ThreadPoolExecutor(setup.limits.max_requests + setup.limits.workers + 1)
-        self._has_opened = False
+        self.has_opened = False
         self.metrics.workers.set_function(lambda: self.workers)
         self.metrics.snapshot.set_function(lambda: self.snapshot)
         self.metrics.latest_snapshot.set_function(lambda: self._latest)
@@ -54,24 +63,34 @@ class Supervisor:
     def workers(self) -> int:
         return sum(worker.alive for worker in self._ready)
 
+    def why_unready(self) -> str | None:
+        """What keeps it from answering even with its workers ready. Anyone may read this."""
+        return None
+
     async def maintain(self) -> None:
         """Runs until cancelled. Raises if the catalog cannot be opened in the first place."""
         keepers = [self._keep_worker_alive() for _ in range(self.setup.limits.workers)]
-        tasks = [asyncio.create_task(loop) for loop in (*keepers, self._follow_snapshots())]
+        tasks = [asyncio.create_task(loop) for loop in (*keepers, *self._chores())]
         try:
             await asyncio.gather(*tasks)
         finally:
             for task in tasks:
                 task.cancel()
 
+    def _chores(self) -> list[Coroutine[Any, Any, None]]:
+        return [self._follow_snapshots()]
+
     def close(self) -> None:
         self._pool.close()
         self._threads.shutdown()
 
     async def answer(self, job: Job, upload: BinaryIO | None = None) -> Reply:
-        return await asyncio.wrap_future(self._threads.submit(self._answer, job, upload))
+        return await self._work(upload, job.name, lambda: (work.answer, job, self.snapshot))
 
-    def _answer(self, job: Job, upload: BinaryIO | None) -> Reply:
+    async def _work(self, upload: BinaryIO | None, name: str, task: _Task) -> Reply:
+        return await asyncio.wrap_future(self._threads.submit(self._in_worker, upload, name, task))
+
+    def _in_worker(self, upload: BinaryIO | None, name: str, task: _Task) -> Reply:
         file, timeout = upload or io.BytesIO(), self.setup.limits.timeout_seconds
         lent = LentFile(file, file.seek(0, os.SEEK_END))
         # Long enough to outlast stalls in all the workers, and their restarts.
@@ -82,7 +101,7 @@ class Supervisor:
             except TimeoutError:
                 raise Refusal(503, f"no worker came free in {patience:g} seconds") from None
             try:
-                call = Call(work.answer, job, self.snapshot, file=lent)
+                call = Call(work.guarded, *task(), file=lent)
                 return worker.run(call, timeout_seconds=timeout)
             except StartError:
                 continue
@@ -93,24 +112,29 @@ class Supervisor:
             finally:
                 if not worker.stopped:
                     self._pool.release(worker)
-            log.warning("%r: %s", job.name, cause)
+            log.warning("%r: %s", name, cause)
             raise Refusal(422 if upload else 503, cause)
 
     async def _run(self, worker: Process, call: Call[Result], background: bool = True) -> Result:
         run = partial(worker.run, call, background=background)
         return await asyncio.wrap_future(self._threads.submit(run))
 
-    async def _open_snapshot(self, worker: Process, number: int) -> None:
-        if failure := await self._run(worker, Call(work.open_snapshot, number)):
-            message, is_usage_error = failure
-            raise (UsageError if is_usage_error else CatalogError)(message)
+    async def _open_snapshot(self, worker: Process, number: int) -> Opened:
+        outcome, value = await self._run(worker, Call(work.open_snapshot, number))
+        if outcome != "opened":
+            raise (UsageError if outcome == "usage" else CatalogError)(value)
+        opened = Opened(*value)
+        for warning in set(opened.warnings) - self._warned:
+            log.warning("%s", warning)
+        self._warned = set(opened.warnings)
+        return opened
 
     async def _keep_worker_alive(self) -> None:
         while True:
             try:
                 await self._run_worker()
             except (EarmarkError, OSError) as error:
-                if not self._has_opened:
+                if not self.has_opened:
                     raise
                 log.error("cannot start a worker: %s", error)
                 await asyncio.sleep(_RESTART_PAUSE_SECONDS)
@@ -122,8 +146,8 @@ class Supervisor:
         worker = self._pool.start_process()
         try:
             await self._run(worker, Call(work.configure, self.setup), background=False)
-            await self._open_current_snapshot(worker)
-            self._has_opened = True
+            await self._catch_up(worker)
+            self.has_opened = True
             self._ready.add(worker)
             self._pool.release(worker)
             if len(self._ready) == self.setup.limits.workers:
@@ -134,18 +158,28 @@ class Supervisor:
             self._ready.discard(worker)
             worker.stop()
 
-    async def _open_current_snapshot(self, worker: Process) -> None:
-        opened = None
-        while opened != self.snapshot:
+    async def _catch_up(self, worker: Process) -> None:
+        """Opens in a new worker what the others have open, which may change meanwhile."""
+        has: dict[int, Opened] = {}
+        while (wanted := {self.snapshot, *self.opened}) != has.keys():
+            if wanted < has.keys():
+                await self._run(worker, Call(work.close_snapshots, has.keys() - wanted))
+                has = {number: has[number] for number in wanted}
+                continue
+            number = max(wanted - has.keys())
             try:
-                await self._open_snapshot(worker, opened := self.snapshot)
+                has[number] = await self._open_snapshot(worker, number)
             except EarmarkError:
+                if number != self.snapshot and worker.alive:
+                    await self._close_everywhere([number])
+                    continue
                 # If gc deleted that snapshot and no worker is left to switch, try the latest.
-                if self.workers or self._latest == opened:
+                if self.workers or (latest := self._latest) == number:
                     raise
-                await self._open_snapshot(worker, opened := self._latest)
-                self.snapshot = self.snapshot if self.workers else opened
-            await self._run(worker, Call(work.keep_only_snapshot, opened))
+                has[latest] = await self._open_snapshot(worker, latest)
+                if not self.workers:
+                    self.snapshot, self.opened = latest, {}
+        self.opened = has
 
     async def _follow_snapshots(self) -> None:
         failed, retry_at, last_logged = None, 0.0, ""
@@ -165,16 +199,39 @@ class Supervisor:
 
     async def _switch(self, number: int) -> None:
         """Every worker opens it first. Then the next request, on any worker, uses it."""
+        if await self._open_everywhere(number):
+            before, self.snapshot = self.snapshot, number
+            log.info("now on snapshot %d", number)
+            await self._retire(before)
+
+    async def _retire(self, number: int) -> None:
+        await self._close_everywhere([number])
+
+    async def _open_everywhere(self, number: int) -> bool:
+        """False if there is no worker to open it."""
         prepared: set[Process] = set()
-        try:
-            # One at a time: the first fills the cache, or finds the damage, for all.
-            while waiting := self._ready - prepared:
-                await self._open_snapshot(worker := waiting.pop(), number)
-                prepared.add(worker)
+        async with self._changing:
+            if number in self.opened:
+                return True
+            try:
+                # One at a time: the first fills the cache, or finds the damage, for all.
+                while waiting := self._ready - prepared:
+                    opened = await self._open_snapshot(worker := waiting.pop(), number)
+                    prepared.add(worker)
+            except EarmarkError:
+                await self._close_in(prepared, [number])
+                raise
             if prepared:
-                self.snapshot = number
-                log.info("now on snapshot %d", number)
-        finally:
-            for worker in prepared:
-                with suppress(EarmarkError):
-                    await self._run(worker, Call(work.keep_only_snapshot, self.snapshot))
+                self.opened[number] = opened
+            return bool(prepared)
+
+    async def _close_everywhere(self, numbers: Collection[int]) -> None:
+        async with self._changing:
+            closing = [number for number in numbers if number != self.snapshot]
+            self.opened = {n: one for n, one in self.opened.items() if n not in closing}
+            await self._close_in(set(self._ready), closing)
+
+    async def _close_in(self, workers: set[Process], numbers: list[int]) -> None:
+        for worker in workers:
+            with suppress(EarmarkError):
+                await self._run(worker, Call(work.close_snapshots, numbers))

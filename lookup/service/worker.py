@@ -9,21 +9,23 @@ from __future__ import annotations
 import json
 import signal
 import traceback
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypeAlias
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, NamedTuple, TypeAlias
 
-import numpy as np
-
+from earmark.catalog.format.parts import Part
 from earmark.lookup.filter.policy import Policy
+from earmark.lookup.filter.verdict import decide, unreadable
 from earmark.lookup.service.settings import ServiceLimits
-from earmark.schemas.errors import AudioError, EarmarkError, InputError, UsageError
-from earmark.schemas.results import Effort
+from earmark.schemas.errors import AudioError, EarmarkError, InputError, StoreError, UsageError
+from earmark.schemas.results import Effort, Identification
 
 if TYPE_CHECKING:
+    from earmark.catalog.reader import CatalogReader
     from earmark.hashing.keys import Key
+    from earmark.hashing.schemes.protocol import Scheme
     from earmark.lookup.searcher import Catalog
 
-_WARM_UP_SECONDS = 4
 Reply: TypeAlias = tuple[int, str, bytes]
 """The HTTP status, the outcome for the metrics, and the JSON body."""
 
@@ -39,6 +41,27 @@ class Setup:
     effort: Effort
     false_match_rate: float
     limits: ServiceLimits
+    part: Part | None = None
+    """Set in a node."""
+    is_front: bool = False
+
+    def search_options(self, job: Job) -> tuple[Effort, float]:
+        """The effort and the false-match rate."""
+        if job.action == "filter":
+            return self.policy.effort, self.policy.false_match_rate
+        return job.effort or self.effort, self.false_match_rate
+
+    def reply_to(self, job: Job, found: Identification) -> Reply:
+        if job.action == "filter":
+            verdict = decide(found, self.policy)
+            return reply(200, verdict.decision, verdict.to_json())
+        return reply(200, "match" if found.matches else "none", found.to_json())
+
+    def reply_to_unreadable(self, job: Job, error: Exception) -> Reply:
+        if job.action == "filter":
+            verdict = unreadable(job.name, str(error), self.policy)
+            return reply(422, verdict.decision, verdict.to_json())
+        return reply(422, "error", {"query": job.name, "matches": [], "error": str(error)})
 
 
 @dataclass(frozen=True)
@@ -49,89 +72,129 @@ class Job:
     effort: Effort | None = None
 
 
-_setup: Setup
+class Opened(NamedTuple):
+    """What the server learns of a snapshot that a worker has opened."""
+
+    run: str
+    scheme: str
+    sample_rate: int
+    warnings: list[str]
+
+
+class Held(NamedTuple):
+    """An open snapshot, inside a worker."""
+
+    reader: CatalogReader
+    scheme: Scheme
+    catalog: Catalog | None
+    """None in a front, which opens no index."""
+
+
+setup: Setup
 # By snapshot. Replaced whole and never changed in place, because two threads use it.
-_catalogs: dict[int, Catalog] = {}
+held: dict[int, Held] = {}
 
 
-def configure(setup: Setup) -> None:
-    global _setup
-    _setup = setup
+def configure(given: Setup) -> None:
+    global setup
+    setup = given
     # A service manager signals every process at once, but the server needs workers to drain.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
 
 
-def open_snapshot(number: int) -> tuple[str, bool] | None:
-    """Opens it beside the one in use, or returns why not and whether that is a usage error."""
-    from earmark.lookup.searcher import Catalog
+def open_snapshot(number: int) -> tuple[Literal["opened", "usage", "failed"], Any]:
+    """Opens and warms it beside those in use. Returns the fields of `Opened`, or why not."""
+    from earmark.lookup.service.warm_up import warm_up
     from earmark.lookup.soundness import check_track_tables
 
-    global _catalogs
-    if number not in _catalogs:
-        try:
-            opened = Catalog(_setup.location, scheme=_setup.scheme, key=_setup.key, snapshot=number)
-            check_track_tables(opened)
-            if not _catalogs:
-                _warm_up(opened)
-        except (EarmarkError, OSError) as error:
-            return str(error), isinstance(error, UsageError)
-        _catalogs = {**_catalogs, number: opened}
-    return None
-
-
-def keep_only_snapshot(number: int) -> None:
-    global _catalogs
-    _catalogs = {number: _catalogs[number]}
-
-
-def answer(upload: BinaryIO, job: Job, snapshot: int) -> Reply:
-    catalogs = _catalogs  # `snapshot` may have been dropped while the job was on its way.
+    global held
     try:
-        return _answer(upload, job, catalogs.get(snapshot) or next(iter(catalogs.values())))
+        reader, scheme, catalog = opened = held.get(number) or _open(number)
+        if catalog:
+            check_track_tables(catalog)
+        warnings = warm_up(catalog) if catalog else []
+    except (EarmarkError, OSError) as error:
+        return "usage" if isinstance(error, UsageError) else "failed", str(error)
+    index, part = reader.snapshot.index(scheme.name), setup.part
+    if index and part and not part.is_efficient(index):
+        warnings.append(
+            f"the index is not laid out for {part.of} parts, so this node also holds and probes "
+            f"other parts' tracks; `earmark reindex --parts {part.of}` mends that"
+        )
+    held = {**held, number: opened}
+    return "opened", (reader.snapshot.run, scheme.name, scheme.sample_rate, warnings)
+
+
+def _open(number: int) -> Held:
+    from earmark.catalog.reader import CatalogReader
+    from earmark.hashing.schemes.registry import restore_scheme
+    from earmark.lookup.searcher import Catalog, CatalogPart, chosen_scheme
+
+    if setup.is_front:
+        reader = CatalogReader.open(setup.location, number)
+        # A front hashes nothing, and the sample rate does not depend on the key.
+        keyless = replace(chosen_scheme(reader, setup.scheme), key_id=None)
+        return Held(reader, restore_scheme(keyless, None, reader.location), None)
+    options: dict[str, Any] = {"scheme": setup.scheme, "key": setup.key, "snapshot": number}
+    catalog = (
+        CatalogPart(setup.location, setup.part, **options)
+        if setup.part
+        else Catalog(setup.location, **options)
+    )
+    return Held(catalog.reader, catalog.scheme, catalog)
+
+
+def close_snapshots(numbers: Collection[int]) -> None:
+    global held
+    held = {number: one for number, one in held.items() if number not in numbers}
+
+
+def held_or_newest(number: int) -> Held:
+    """A job's snapshot may have been closed while the job was on its way."""
+    now = held
+    return now.get(number) or now[max(now)]
+
+
+def guarded(upload: BinaryIO, function: Callable[..., Reply], *arguments: Any) -> Reply:
+    """Runs a job, so that a bug in it costs no worker."""
+    try:
+        return function(upload, *arguments)
     except MemoryError:
         raise  # The pool reports it, and the worker is replaced.
     except Exception:  # noqa: BLE001
         traceback.print_exc()
-        return _reply(500, "error", {"error": "internal error; the service's log has the cause"})
+        return reply(500, "error", {"error": "internal error; the service's log has the cause"})
 
 
-def _answer(upload: BinaryIO, job: Job, catalog: Catalog) -> Reply:
+def answer(upload: BinaryIO, job: Job, snapshot: int) -> Reply:
     from earmark.hashing.audio.reader import Limits
-    from earmark.lookup.filter.upload import filter_upload
 
+    reader, _, catalog = held_or_newest(snapshot)
     if job.action == "track":
-        return _describe_track(catalog, job.name)
-    limits = Limits(_setup.limits.max_bytes, _setup.limits.max_seconds)
-    if job.action == "filter":
-        verdict = filter_upload(catalog, upload, _setup.policy, name=job.name, limits=limits)
-        return _reply(422 if verdict.error else 200, verdict.decision, verdict.to_json())
-    effort, rate = job.effort or _setup.effort, _setup.false_match_rate
+        return _describe_track(reader, job.name)
+    assert catalog
+    limits = Limits(setup.limits.max_bytes, setup.limits.max_seconds)
+    effort, rate = setup.search_options(job)
     try:
         found = catalog.identify(
             upload, name=job.name, effort=effort, false_match_rate=rate, limits=limits
         )
     except (AudioError, InputError) as error:
-        return _reply(422, "error", {"query": job.name, "matches": [], "error": str(error)})
-    return _reply(200, "match" if found.matches else "none", found.to_json())
+        return setup.reply_to_unreadable(job, error)
+    except (StoreError, OSError) as error:
+        if job.action != "filter":
+            raise
+        return setup.reply_to_unreadable(job, error)
+    return setup.reply_to(job, found)
 
 
-def _describe_track(catalog: Catalog, track_id: str) -> Reply:
-    snapshot = catalog.snapshot
-    if (track := catalog.track(track_id)) is None:
-        return _reply(404, "", {"error": f"{track_id}: no such track in snapshot {snapshot}"})
+def _describe_track(reader: CatalogReader, track_id: str) -> Reply:
+    snapshot = reader.number
+    if (track := reader.track(track_id)) is None:
+        return reply(404, "", {"error": f"{track_id}: no such track in snapshot {snapshot}"})
     record = {"track": track.id, "seconds": round(track.seconds, 3), "metadata": track.metadata}
-    return _reply(200, "", {**record, "snapshot": snapshot})
+    return reply(200, "", {**record, "snapshot": snapshot})
 
 
-def _reply(status: int, outcome: str, record: dict[str, Any]) -> Reply:
+def reply(status: int, outcome: str, record: dict[str, Any]) -> Reply:
     return status, str(outcome), json.dumps(record, allow_nan=False).encode()
-
-
-def _warm_up(catalog: Catalog) -> None:
-    """Load the compiled code of a miss and of a hit, so that no request waits for it."""
-    rate = catalog.scheme.sample_rate
-    noise = np.random.default_rng(0).uniform(-0.5, 0.5, _WARM_UP_SECONDS * rate)
-    catalog.identify(noise.astype(np.float32), sample_rate=rate)
-    frames = round(_WARM_UP_SECONDS / catalog.scheme.frame_seconds)
-    for shard in catalog.reader.shards(catalog.scheme.name)[:1]:
-        catalog.identify_fingerprint(shard.fingerprint(0, 0, frames), name="warm-up")

@@ -105,9 +105,9 @@ class Service:
 
 
 @contextmanager
-def serving(catalog, *options, workers=1, token=""):
+def serving(catalog, *options, workers=1, token="", port=0):
     log = catalog.with_name(f"serve-{time.monotonic_ns()}.log")
-    arguments = ["serve", catalog, "--port", 0, "--workers", workers, "--poll-seconds", 0.1]
+    arguments = ["serve", catalog, "--port", port, "--workers", workers, "--poll-seconds", 0.1]
     with log.open("w") as errors:
         process = subprocess.Popen(
             [*EARMARK, *map(str, (*arguments, *options))],
