@@ -2,7 +2,7 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
   - nightly.yaml
-  - lookup.yaml
+  - lookup.yaml # or nodes.yaml, for a catalog that is served in parts
 images:
   - name: earmark
     newName: registry.example.com/earmark

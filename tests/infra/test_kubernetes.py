@@ -3,25 +3,38 @@ import re
 import kubernetes_validate
 import pytest
 
+from earmark.catalog.format.parts import Part
 from earmark.lookup.service import gate
 from support.infra import kustomization, manifests, parse_command
 
-MANIFESTS = {(found["kind"], found["metadata"]["name"]): found for found in manifests()}
+MANIFESTS, IN_PARTS = (
+    {(found["kind"], found["metadata"]["name"]): found for found in recipe}
+    for recipe in (manifests(), manifests("nodes.yaml"))
+)
 LOOKUP = MANIFESTS["Deployment", "earmark-lookup"]["spec"]["template"]
+FRONT = IN_PARTS["Deployment", "earmark-lookup"]["spec"]["template"]
+NODES = IN_PARTS["StatefulSet", "earmark-node"]["spec"]
 NIGHTLY = MANIFESTS["CronJob", "earmark-nightly"]["spec"]["jobTemplate"]["spec"]["template"]
 
 
-def command_of(container):
+def command_of(container, ordinal=0):
     (config,) = kustomization()["configMapGenerator"]
     assert container["envFrom"] == [{"configMapRef": {"name": config["name"]}}]
     values = dict(literal.split("=", 1) for literal in config["literals"])
+    for variable in container.get("env", []):
+        if "apps.kubernetes.io/pod-index" in str(variable):
+            values[variable["name"]] = str(ordinal)
     arguments = [re.sub(r"\$\((\w+)\)", lambda m: values[m[1]], a) for a in container["args"]]
     return parse_command(arguments)
 
 
-@pytest.mark.parametrize("name", MANIFESTS, ids="/".join)
-def test_manifests_fit_the_schema(name):
-    assert kubernetes_validate.validate(MANIFESTS[name], "1.31", strict=True) == "1.31"
+@pytest.mark.parametrize(
+    "manifest",
+    [*MANIFESTS.values(), *IN_PARTS.values()],
+    ids=lambda found: f"{found['kind']}/{found['metadata']['name']}",
+)
+def test_manifests_fit_the_schema(manifest):
+    assert kubernetes_validate.validate(manifest, "1.31", strict=True) == "1.31"
 
 
 def test_the_schema_check_notices_a_misspelt_field():
@@ -30,24 +43,52 @@ def test_the_schema_check_notices_a_misspelt_field():
         kubernetes_validate.validate(misspelt, "1.31", strict=True)
 
 
-@pytest.mark.parametrize("pod", [LOOKUP["spec"], NIGHTLY["spec"]], ids=["lookup", "nightly"])
-def test_containers_are_confined_and_their_commands_parse(pod):
+@pytest.mark.parametrize(
+    ("recipe", "template"),
+    [(MANIFESTS, LOOKUP), (MANIFESTS, NIGHTLY), (IN_PARTS, FRONT), (IN_PARTS, NODES["template"])],
+    ids=["lookup", "nightly", "front", "node"],
+)
+def test_containers_are_confined_and_their_commands_parse(recipe, template):
+    pod = template["spec"]
+    cache = [{"name": "cache", "mountPath": "/cache"}] if template is NODES["template"] else []
     assert pod["securityContext"]["runAsNonRoot"]
-    assert ("ServiceAccount", pod["serviceAccountName"]) in MANIFESTS
+    assert ("ServiceAccount", pod["serviceAccountName"]) in recipe
     for container in pod["containers"] + pod.get("initContainers", []):
         assert command_of(container)["catalog"].endswith("-catalog")
         assert container["image"] == kustomization()["images"][0]["name"]
         assert container["securityContext"]["readOnlyRootFilesystem"]
-        assert container["volumeMounts"] == [{"name": "tmp", "mountPath": "/tmp"}]
+        assert container["volumeMounts"] == [{"name": "tmp", "mountPath": "/tmp"}, *cache]
 
 
-def test_the_service_and_the_probes_reach_the_server():
-    (container,) = LOOKUP["spec"]["containers"]
+@pytest.mark.parametrize(
+    ("service", "template"),
+    [
+        (MANIFESTS["Service", "earmark-lookup"]["spec"], LOOKUP),
+        (IN_PARTS["Service", "earmark-lookup"]["spec"], FRONT),
+        (IN_PARTS["Service", "earmark-node"]["spec"], NODES["template"]),
+    ],
+    ids=["lookup", "front", "node"],
+)
+def test_the_service_and_the_probes_reach_the_server(service, template):
+    (container,) = template["spec"]["containers"]
     (port,) = container["ports"]
     assert command_of(container)["port"] == port["containerPort"]
-    service = MANIFESTS["Service", "earmark-lookup"]["spec"]
-    assert service["selector"] == LOOKUP["metadata"]["labels"]
+    assert service["selector"] == template["metadata"]["labels"]
     assert service["ports"][0]["targetPort"] == port["name"]
     for kind in ("startup", "readiness", "liveness"):
         probe = container[f"{kind}Probe"]["httpGet"]
         assert probe["port"] == port["name"] and probe["path"] in gate._PUBLIC
+
+
+def test_the_nodes_hold_every_part_and_the_front_knows_them_all():
+    (node,), (front,) = NODES["template"]["spec"]["containers"], FRONT["spec"]["containers"]
+    count, headless = NODES["replicas"], NODES["serviceName"]
+    commands = [command_of(node, ordinal) for ordinal in range(count)]
+    assert [Part.parse(one["part"]) for one in commands] == [Part(n, count) for n in range(count)]
+    assert IN_PARTS["Service", headless]["spec"]["clusterIP"] == "None"
+    assert list(command_of(front)["nodes"]) == [
+        f"http://earmark-node-{n}.{headless}:{one['port']}" for n, one in enumerate(commands)
+    ]
+    (token,) = front["env"]
+    assert token in node["env"]
+    assert [claim["metadata"]["name"] for claim in NODES["volumeClaimTemplates"]] == ["cache"]

@@ -33,8 +33,9 @@ def parse_command(arguments):
     return command.make_context(name, rest).params
 
 
-def manifests():
-    paths = (INFRA / "kubernetes" / name for name in kustomization()["resources"])
+def manifests(*names):
+    """Those in the named files; by default in the ones that the kustomization applies."""
+    paths = (INFRA / "kubernetes" / name for name in names or kustomization()["resources"])
     return [found for path in paths for found in yaml.safe_load_all(path.read_text())]
 
 
