@@ -105,17 +105,16 @@ def configure(given: Setup) -> None:
 def open_snapshot(number: int) -> tuple[Literal["opened", "usage", "failed"], Any]:
     """Opens and warms it beside those in use. Returns the fields of `Opened`, or why not."""
     from earmark.lookup.service.warm_up import warm_up
-    from earmark.lookup.soundness import check_track_tables
 
     global held
     try:
         reader, scheme, catalog = opened = held.get(number) or _open(number)
         if catalog:
-            check_track_tables(catalog)
-        warnings = warm_up(catalog) if catalog else []
+            catalog.reader.check_track_tables()
+            warm_up(catalog)
     except (EarmarkError, OSError) as error:
         return "usage" if isinstance(error, UsageError) else "failed", str(error)
-    index, part = reader.snapshot.index(scheme.name), setup.part
+    index, part, warnings = reader.snapshot.index(scheme.name), setup.part, []
     if index and part and not part.is_efficient(index):
         warnings.append(
             f"the index is not laid out for {part.of} parts, so this node also holds and probes "

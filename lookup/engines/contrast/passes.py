@@ -17,7 +17,7 @@ from earmark.lookup.engines.contrast.tables import Searchable
 
 STEP_TICKS = 8
 _CONTEXT_TICKS = 96
-_DENSE_ROWS = 320
+DENSE_ROWS = 320
 _WARP_ROWS = 48
 _TAG_TOLERANCE = 0.26
 _DENSE_FRAME_FLOOR = 0.3
@@ -59,10 +59,10 @@ class Passes(NamedTuple):
     is_first_block: bool
 
     def thinned(self, ticks: NDArray[np.int64]) -> NDArray[np.int64]:
-        return ticks[:: self._spacing(len(ticks), _DENSE_ROWS, 1, 5)]
+        return ticks[:: self._spacing(len(ticks), DENSE_ROWS, 1, 5)]
 
     def at_warp(self, warp: Warp, ticks: NDArray[np.int64], depth: Depth) -> list[NDArray[Any]]:
-        if not len(ticks):
+        if not len(ticks) or not any(map(depth.probes, self.targets)):
             return []
         floor = _DENSE_SCORE_SHARE * self.thresholds[warp != PLAIN]
         pace, step = np.array([warp.tempo / self.frame_ticks]), round(STEP_TICKS / warp.tempo)
@@ -92,14 +92,15 @@ class Passes(NamedTuple):
         self, peaks: Sequence[Peaks], ticks: NDArray[np.int64], probes: int
     ) -> list[NDArray[Any]]:
         """Probes with those of the peaks that lie at these ticks."""
-        query, found = self.query, []
+        query = self.query
+        found: list[NDArray[Any]] = []
         if not peaks or not len(ticks) or not isinstance(query, AudioQuery):
             return []
         chosen = np.isin(peaks[0].places["tick"], ticks, kind="table")
         peaks = [
             Peaks(p.places[chosen], p.tempo, Codes(*(x[chosen] for x in p.codes))) for p in peaks
         ]
-        probes = max(probes // self._spacing(len(ticks), _DENSE_ROWS, 1, 5), 1)
+        probes = max(probes // self._spacing(len(ticks), DENSE_ROWS, 1, 5), 1)
         for number, target in enumerate(self.targets):
             if target.anchors:
                 hits = np.concatenate(
@@ -115,7 +116,7 @@ class Passes(NamedTuple):
                     ]
                 )
                 best_first = hits[np.argsort(-hits["level"], kind="stable")]
-                most = _ANCHORS_FOLLOWED * (1 + len(ticks) // (2 * _DENSE_ROWS))
+                most = _ANCHORS_FOLLOWED * (1 + len(ticks) // (2 * DENSE_ROWS))
                 found += self._from_hits(best_first, number, most)
         return found
 

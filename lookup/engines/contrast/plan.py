@@ -54,7 +54,7 @@ class Plan:
     """By pitch in cents, the tempos to try at it. Fitting closes the gaps between them."""
     deep: Depth
     clear_share: float
-    """Of a tier's deep probes, for audio in which neither noise nor a voice can hide a track."""
+    """Of a tier's deep probes, for the clearest audio. Murkier audio gets up to all of them."""
     pitches: Depth
     anchor_probes: int
 

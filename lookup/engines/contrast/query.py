@@ -23,6 +23,7 @@ from earmark.lookup.engines.contrast.codes import (
     Words,
     encode,
 )
+from earmark.lookup.engines.contrast.murkiness import MURKIEST, murkiness
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
 
@@ -47,11 +48,6 @@ SHIFT_CENTS = 1200 / anchors.BANDS_PER_OCTAVE
 MAX_SHIFT = 22
 """How many bands an anchor may lie from its place in the track."""
 _PATCHES_IN_CACHE = 256
-_JUDGED_TICKS = 156
-_NOISY_RMS = 0.74
-_VOICE_FLUTTER_DB = 6.2
-_FLUTTER_TICKS = 4
-_VOICE_LOWEST_BAND = 25
 
 
 class Query(Protocol):
@@ -62,8 +58,8 @@ class Query(Protocol):
     def codes(self, ticks: NDArray[np.int64], warp: Warp) -> Codes:
         """The frames that the catalog would hold, if the query is a track under this warp."""
 
-    def murky(self, ticks: NDArray[np.int64]) -> NDArray[np.bool_]:
-        """At which ticks of the last block a track may be hidden by noise or a voice."""
+    def murkiness(self, ticks: NDArray[np.int64]) -> NDArray[np.int64]:
+        """For ticks of the last block, how likely it is that noise or voices hide a track."""
 
 
 class AudioQuery:
@@ -77,6 +73,7 @@ class AudioQuery:
         self._newest: list[Floats] = []
         """Each bank's amplitudes around the last block, from `_newest_tick` on."""
         self._newest_tick = 0
+        self._murkiness: NDArray[np.int64] | None = None
         self._plain = encode(np.empty((0, BITS), np.float32))
         self.first = self.end = 0
 
@@ -87,7 +84,7 @@ class AudioQuery:
         features = np.empty((kept + end - start, window.shape[1]), np.float32)
         features[:kept] = self._features
         self._newest = [np.ascontiguousarray(bank) for bank in np.hsplit(window, banks)]
-        self._newest_tick = self.first + kept - start
+        self._newest_tick, self._murkiness = self.first + kept - start, None
         for bank, amplitudes in enumerate(self._newest):
             features[kept:, bank::banks] = scheme.features(scheme.contrast(amplitudes))[start:end]
         self._features = features
@@ -111,20 +108,15 @@ class AudioQuery:
             return _rows(self._plain, ticks - self.first)
         return self._project(ticks, warp)
 
-    def murky(self, ticks: NDArray[np.int64]) -> NDArray[np.bool_]:
-        """Noise flattens peaks, which lowers the frames' RMS. Speech makes the level flutter."""
-        first = max(self._newest_tick, self.first)
-        amplitudes = self._newest[0][first - self._newest_tick : self.end - self._newest_tick]
-        if not len(ticks) or len(amplitudes) <= _FLUTTER_TICKS:
-            return np.ones(len(ticks), np.bool_)
-        level = 10 * np.log10(np.square(amplitudes[:, _VOICE_LOWEST_BAND:]).sum(axis=1) + 1e-12)
-        flutter = np.abs(level[_FLUTTER_TICKS:] - level[:-_FLUTTER_TICKS])
-        rms = self._plain.planes[first - self.first :, RMS][: len(flutter)] * RMS_STEP
-        count = max(round(len(flutter) / _JUDGED_TICKS), 1)
-        stretches = np.arange(len(flutter)) * count // len(flutter)
-        rms, flutter = (np.bincount(stretches, x) / np.bincount(stretches) for x in (rms, flutter))
-        murky = (rms < _NOISY_RMS) | (flutter > _VOICE_FLUTTER_DB)
-        return np.asarray(murky[stretches.take(ticks - first, mode="clip")])
+    def murkiness(self, ticks: NDArray[np.int64]) -> NDArray[np.int64]:
+        if not len(ticks):
+            return ticks
+        if self._murkiness is None:
+            kept = slice(self._newest_tick - self.first, self.end - self.first)
+            features = self._features[kept, :: len(self._banks)]
+            rms = np.float32(RMS_STEP) * self._plain.planes[kept, RMS].astype(np.float32)
+            self._murkiness = murkiness(self._newest[0][: len(features)], features, rms)
+        return self._murkiness.take(ticks - self._newest_tick, mode="clip")
 
     def planes_at_shifts(
         self, ticks: NDArray[np.int64], shifts: NDArray[np.int64], tempo: float
@@ -142,7 +134,7 @@ class AudioQuery:
     def anchors(
         self, ticks: NDArray[np.int64], tempos: Sequence[float], count: int
     ) -> tuple[NDArray[Any], list[Codes]]:
-        """The `count` strongest peaks of every 2 s at these ticks, and their codes at each tempo."""
+        """The `count` strongest peaks in each 2 s of these ticks, and their codes at each tempo."""
         scheme, first = self._scheme, self._newest_tick
         assert isinstance(scheme, AnchoredContrast)
         features = scheme.on_log_axis(self._features[first - self.first :])
@@ -182,9 +174,9 @@ class StoredQuery:
         # Scaled so that a sign weighs what a value of audio does on average.
         return encode(mixed * np.float32(MUSIC_RMS), 1.01 * MUSIC_RMS)
 
-    def murky(self, ticks: NDArray[np.int64]) -> NDArray[np.bool_]:
+    def murkiness(self, ticks: NDArray[np.int64]) -> NDArray[np.int64]:
         """Bits do not tell."""
-        return np.ones(len(ticks), np.bool_)
+        return np.full(len(ticks), MURKIEST)
 
     def _signs(self, frames: NDArray[np.int64]) -> Floats:
         values = self._fingerprint.values.take(frames, axis=0, mode="clip")

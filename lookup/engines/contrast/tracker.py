@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from earmark.lookup.engines.contrast.fit import Line, fit
 from earmark.lookup.engines.contrast.loops import bridge
+from earmark.lookup.engines.contrast.murkiness import MURKIEST
 from earmark.lookup.engines.contrast.null import NullModel
-from earmark.lookup.engines.contrast.passes import STEP_TICKS, Passes
+from earmark.lookup.engines.contrast.passes import DENSE_ROWS, STEP_TICKS, Passes
 from earmark.lookup.engines.contrast.plan import CAREFUL, QUICK, QUICK_ANCHOR_PROBES, Depth, Plan
 from earmark.lookup.engines.contrast.query import PLAIN, Query, Warp
 from earmark.lookup.engines.contrast.score import noise_allowance
@@ -79,10 +80,15 @@ class Tracker:
         # A large catalog's threshold admits only closer matches, which fewer probes find.
         if sum(target.anchors is None for target in self._targets) > _FEW_SHARDS:
             deep = deep._replace(in_a_shard=deep.in_a_shard // 2)
-        shallow = deep._replace(in_a_tier=deep.in_a_tier * self._plan.clear_share)
-        murky = self._query.murky(ticks)
-        found = passes.at_warp(PLAIN, ticks[murky], deep)
-        self._follow(found + passes.at_warp(PLAIN, ticks[~murky], shallow))
+        # A short query has few rows to probe with, and so gets more of the budget for each.
+        most = deep.in_a_tier * min(max(DENSE_ROWS * passes.is_first_block / len(ticks), 1), 2)
+        found = passes.at_warp(PLAIN, ticks, deep._replace(in_a_tier=0))
+        levels = self._query.murkiness(ticks)
+        for level in np.unique(levels).tolist():
+            probes = most * self._plan.clear_share ** (1 - level / MURKIEST)
+            depth = deep._replace(in_a_shard=0, in_a_tier=probes)
+            found += passes.at_warp(PLAIN, ticks[levels == level], depth)
+        self._follow(found)
 
     def _search_warps(self, passes: Passes, ticks: NDArray[np.int64]) -> None:
         depth, pitches = self._plan.pitches, self._plan.tempos
@@ -96,7 +102,7 @@ class Tracker:
         # Stretching smears the peaks, and noise and voices hide them. Frames survive more of that.
         left = self._unexplained(_ANY)
         found = passes.at_pitches(left, in_tiers, len(left), [0.0])
-        murky = left[self._query.murky(left)]
+        murky = left[self._query.murkiness(left) == MURKIEST]
         self._follow(found + passes.at_pitches(murky, in_tiers, len(left), filter(None, pitches)))
 
     def _unexplained(self, level: float) -> NDArray[np.int64]:

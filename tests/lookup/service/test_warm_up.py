@@ -34,11 +34,8 @@ def test_no_search_loads_compiled_code_after_the_warm_up(location):
     assert done.returncode == 0, done.stderr.decode()
 
 
-def test_an_index_larger_than_memory_is_not_read_in(catalog, monkeypatch, tmp_path):
+def test_the_index_is_read_in(catalog, monkeypatch):
     warmed = []
     monkeypatch.setattr(catalog, "warm", lambda: warmed.append(True))
-    assert warm_up.warm_up(catalog) == [] and warmed == [True]
-    (tmp_path / "memory.max").write_text("1000\n")
-    monkeypatch.setattr(warm_up, "_CONTAINER_LIMITS", [tmp_path / "memory.max"])
-    (warning,) = warm_up.warm_up(catalog)
-    assert "larger than" in warning and warmed == [True]
+    warm_up.warm_up(catalog)
+    assert warmed == [True]
