@@ -35,7 +35,7 @@ class IngestReport(Report):
     skipped: int = 0
     """Pictures, playlists and other files that are not audio by their names."""
     backfilled: int = 0
-    """Unchanged tracks that gained a scheme."""
+    """Unchanged tracks that gained a scheme, or that an upgrade hashed again."""
     taken_down: int = 0
     """Files that were passed over because their ids were removed."""
     missing: int = 0
@@ -56,6 +56,7 @@ class IndexReport(Report):
     shards_before: int
     shards: int
     shards_built: int
+    tiers_built: int = 0
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,9 @@ class SchemeStatus(Report):
     shards: int
     fingerprint_bytes: int
     index_bytes: int
+    """Of the shards, the tiers and the deletions."""
+    tiers: int = 0
+    parts: int = 1
 
 
 @dataclass(frozen=True)
@@ -137,3 +141,7 @@ class Status(Report):
     schemes: tuple[SchemeStatus, ...]
     running: tuple[str, ...]
     """The operations that hold a lease now."""
+    tiers: int = 0
+    parts: int = 1
+    awaiting_upgrade: int = 0
+    """Tracks that `ingest --upgrade` has yet to hash again."""

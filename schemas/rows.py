@@ -44,6 +44,7 @@ class CatalogTrackRow(NamedTuple):
     codec: str
     tags: Mapping[str, str]
     warnings: Sequence[str]
+    anchored: Optional[bool] = None
     frames: Optional[int] = None
     active: Optional[bytes] = None
     bits: Optional[bytes] = None

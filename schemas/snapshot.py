@@ -12,6 +12,8 @@ from earmark.schemas.errors import DamagedCatalogError, NewerFormatError
 from earmark.schemas.fingerprint import SchemeIdentity
 
 FORMAT_VERSION = 2
+UPGRADED_SCHEME = "contrast"
+"""The scheme that has a new version, with anchors, in format 2."""
 _SINCE_FORMAT_2 = {"optional": True}
 """Marks a field that is left out while it has its default, as in all that format 1 wrote."""
 
@@ -99,6 +101,8 @@ class Partition:
     rejects: TableRef | None = None
     removals: TableRef | None = None
     seconds: float = 0.0
+    anchored: int = field(default=0, metadata=_SINCE_FORMAT_2)
+    """The number of its tracks that have anchors."""
 
     def files(self) -> Iterator[TableRef]:
         return filter(None, (self.tracks, self.rejects, self.removals))
@@ -123,6 +127,18 @@ class Snapshot:
     @property
     def partition_bits(self) -> int:
         return len(self.partitions).bit_length() - 1
+
+    @property
+    def parts(self) -> int:
+        return max((index.parts for index in self.schemes), default=1)
+
+    @property
+    def awaiting_upgrade(self) -> int:
+        """The tracks that were hashed without anchors."""
+        index = self.index(UPGRADED_SCHEME)
+        if index is None or all(segment.tiered for segment in index.segments):
+            return 0
+        return index.tracks - sum(partition.anchored for partition in self.partitions)
 
     def rows(self, table: str) -> int:
         """The rows in `tracks`, `rejects` or `removals`."""

@@ -36,6 +36,7 @@ TRACKS = _schema(
     codec=pa.string(),
     tags=_TEXT_MAP,
     warnings=_TEXT_LIST,
+    anchored=pa.bool_(),
 )
 
 
@@ -54,6 +55,8 @@ class TrackRow(NamedTuple):
     codec: str = ""
     tags: Pairs = ()
     warnings: Sequence[str] = ()
+    anchored: bool | None = None
+    """Whether its `contrast` fingerprint has anchors. Null, in older files, means no."""
 
 
 REJECTS = _schema(

@@ -48,4 +48,12 @@ def write_table(writer: FileWriter, prefix: str, table: pa.Table) -> TableRef | 
 def read_table(store: Store, ref: TableRef | None, schema: pa.Schema) -> pa.Table:
     if ref is None:
         return schema.empty_table()
-    return from_parquet(read_checked(store, ref), schema.names).cast(schema)
+    return conformed(from_parquet(read_checked(store, ref), schema.names), schema)
+
+
+def conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """With just the schema's columns. One that was added since the file was written is null."""
+    for column in schema:
+        if column.name not in table.column_names:
+            table = table.append_column(column, pa.nulls(len(table), column.type))
+    return table.select(schema.names).cast(schema)

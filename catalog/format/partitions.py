@@ -86,6 +86,7 @@ def write_partition(writer: FileWriter, tables: PartitionTables) -> Partition:
         write("rejects", tables.rejects.sort_by([("id", "ascending"), ("source", "ascending")])),
         write("removals", tables.removals.sort_by("id")),
         pc.sum(tracks["seconds"]).as_py() or 0.0,
+        pc.sum(tracks["anchored"]).as_py() or 0,
     )
 
 

@@ -37,14 +37,20 @@ def write_shares(
 
 
 def merge_shares(
-    writer: FileWriter, scheme: str, shares: Sequence[FileRef], shard_frames: Sequence[int]
+    writer: FileWriter,
+    scheme: str,
+    shares: Sequence[FileRef],
+    shard_frames: Sequence[int],
+    range_bits: int,
 ) -> FileRef:
     """One file of a tier, from the share of each of its segments in turn."""
     with scratch_folder() as scratch:
-        arrays = [map_arrays(fetch_checked(writer.store, share, scratch)) for share in shares]
+        # Equal shares have one name, and a file must not be fetched again while it is mapped.
+        paths = {share: fetch_checked(writer.store, share, scratch) for share in set(shares)}
+        arrays = [map_arrays(paths[share]) for share in shares]
         for array in (array for share in arrays for array in share.values()):
             load_pages(array)
-        return _put_range(writer, scheme, arrays, shard_frames, scratch)
+        return _put_range(writer, scheme, arrays, shard_frames, range_bits, scratch)
 
 
 def write_tier(writer: FileWriter, scheme: SchemeIdentity, segments: Sequence[Segment]) -> Tier:
@@ -53,12 +59,13 @@ def write_tier(writer: FileWriter, scheme: SchemeIdentity, segments: Sequence[Se
     if range_bits := range_bits_for(frames):
         shares = [write_shares(writer, scheme, segment, range_bits) for segment in segments]
         files = [
-            merge_shares(writer, scheme.name, one, frames) for one in zip(*shares, strict=True)
+            merge_shares(writer, scheme.name, one, frames, range_bits)
+            for one in zip(*shares, strict=True)
         ]
     else:
         with scratch_folder() as scratch:
             postings = [_postings(writer, scheme, segment) for segment in segments]
-            files = [_put_range(writer, scheme.name, postings, frames, scratch)]
+            files = [_put_range(writer, scheme.name, postings, frames, 0, scratch)]
     return Tier(tuple(segment.shard.name for segment in segments), tuple(files))
 
 
@@ -68,7 +75,12 @@ def _postings(writer: FileWriter, scheme: SchemeIdentity, segment: Segment) -> A
 
 
 def _put_range(
-    writer: FileWriter, scheme: str, shares: Sequence[Arrays], frames: Sequence[int], scratch: Path
+    writer: FileWriter,
+    scheme: str,
+    shares: Sequence[Arrays],
+    frames: Sequence[int],
+    range_bits: int,
+    scratch: Path,
 ) -> FileRef:
-    write_range(scratch / "range", shares, frames, range_bits_for(frames))
+    write_range(scratch / "range", shares, frames, range_bits)
     return writer.put(f"tiers/{scheme}/", "lsh", scratch / "range")

@@ -30,6 +30,9 @@ def status(catalog: str | os.PathLike[str]) -> Status:
         bytes=sum(file.size for file in snapshot.files()),
         schemes=tuple(map(_scheme_status, snapshot.schemes)),
         running=tuple(sorted(lease.operation for lease in list_leases(store) if lease.alive)),
+        tiers=sum(len(index.tiers) for index in snapshot.schemes),
+        parts=snapshot.parts,
+        awaiting_upgrade=snapshot.awaiting_upgrade,
     )
 
 
@@ -45,6 +48,8 @@ def _scheme_status(index: SchemeIndex) -> SchemeStatus:
         shards=len(index.segments),
         fingerprint_bytes=fingerprint_bytes,
         index_bytes=sum(file.size for file in index.files()) - fingerprint_bytes,
+        tiers=len(index.tiers),
+        parts=index.parts,
     )
 
 

@@ -1,9 +1,9 @@
-"""Checking a snapshot: every checksum, and that its tables, Parquet and shards agree."""
+"""Checking a snapshot: every checksum, and that its tables, Parquet, shards and tiers agree."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -16,16 +16,18 @@ from earmark.catalog.format.segments import StoredFingerprint, fingerprints_in
 from earmark.catalog.format.shard import Shard, open_shard
 from earmark.catalog.format.track_keys import PLACE_BITS, TrackKeyRange, place_of
 from earmark.catalog.snapshots import load_snapshot
+from earmark.catalog.upkeep.verify_tiers import Postings, TierCheck, coverage_faults
 from earmark.schemas.errors import DamagedCatalogError
 from earmark.schemas.fingerprint import Fingerprint, IndexEntries, SchemeIdentity
 from earmark.schemas.reports import VerifyReport
-from earmark.schemas.snapshot import SchemeIndex, Segment, Snapshot
+from earmark.schemas.snapshot import FileRef, SchemeIndex, Segment, Snapshot
 from earmark.storage.checksums import forget_verified
 from earmark.storage.locations import open_store
 from earmark.storage.store import Store
 
 Indexer = Callable[[Fingerprint], IndexEntries]
 _PROBES_A_TRACK = 4
+_REINDEX = "`earmark reindex` rebuilds shards and tiers from the fingerprints"
 
 
 def verify_snapshot(
@@ -41,19 +43,40 @@ def verify_snapshot(
     files = list(state.files())
     total, done = sum(file.size for file in files), 0
     problems: list[str] = []
+
+    @contextmanager
+    def checking(rebuildable: Iterable[FileRef]) -> Iterator[None]:
+        nonlocal done
+        for file in rebuildable:
+            done += file.size
+            if local := store.local_path(file.name):
+                forget_verified(local, file.sha256)
+        with _collecting(problems, _REINDEX):
+            yield
+        if progress:
+            progress(done, total)
+
     live = _check_partitions(store, state, problems)
     for index in state.schemes:
-        known, held = len(problems), [NO_TRACK_KEYS]
+        known, held, postings = len(problems), [NO_TRACK_KEYS], {}
         for segment in index.segments:
-            with _collecting(problems, "`earmark reindex` rebuilds shards from the fingerprints"):
-                held.append(_check_segment(store, index, segment, indexer_of, problems))
-            done += sum(file.size for file in segment.files())
-            if progress:
-                progress(done, total)
+            with checking(segment.files()):
+                track_keys, due = _check_segment(store, index, segment, indexer_of, problems)
+                held.append(track_keys)
+                if due:
+                    postings[segment.shard.name] = due
         with _collecting(problems):
             deleted = read_deletions(store, index)
             if live is not None and len(problems) == known:
                 _check_track_keys(index, np.concatenate(held), deleted, live)
+        problems += [f"{index.identity.name}: {f}; {_REINDEX}" for f in coverage_faults(index)]
+        for tier in index.tiers:
+            check = TierCheck(store, tier, postings)
+            for number, file in enumerate(tier.ranges):
+                with checking([file]):
+                    check.check_file(number)
+            with _collecting(problems, _REINDEX):
+                check.check_entries()
     return VerifyReport(state.number, not problems, len(files), total, tuple(problems))
 
 
@@ -107,26 +130,32 @@ def _check_segment(
     segment: Segment,
     indexer_of: Callable[[SchemeIdentity], Indexer],
     problems: list[str],
-) -> TrackKeys:
+) -> tuple[TrackKeys, Postings | None]:
+    """Its track keys and, if it is tiered and whole, what its tier has to hold."""
     with scratch_folder() as scratch:
-        parquet = None
-        for file in segment.files():
-            if local := store.local_path(file.name):
-                forget_verified(local, file.sha256)
+        parquet = postings = None
         with _collecting(problems):
             parquet = fetch_checked(store, segment.fingerprints, scratch)
         annoy = fetch_checked(store, segment.annoy, scratch) if segment.annoy else None
         shard = open_shard(fetch_checked(store, segment.shard, scratch), annoy)
         if parquet:
             rows = fingerprints_in(parquet, index.identity)
-            if not _shard_matches(shard, segment, rows, indexer_of(index.identity)):
+            postings = Postings(segment) if segment.tiered else None
+            indexer = indexer_of(index.identity.without_anchors())
+            if not _shard_matches(shard, segment, rows, indexer, postings):
                 raise damaged(store, segment.shard, f"disagrees with {segment.fingerprints.name}")
-        return shard.track_keys.copy()
+        return shard.track_keys.copy(), postings
 
 
 def _shard_matches(
-    shard: Shard, segment: Segment, rows: Iterator[StoredFingerprint], indexer: Indexer
+    shard: Shard,
+    segment: Segment,
+    rows: Iterator[StoredFingerprint],
+    indexer: Indexer,
+    postings: Postings | None,
 ) -> bool:
+    if segment.tiered != (shard.index is None):
+        return False
     tracks = entries = 0
     for row in rows:
         if tracks >= len(shard.track_keys) or shard.track_keys[tracks] != row.key:
@@ -135,13 +164,19 @@ def _shard_matches(
         same = ours.values.tobytes() == theirs.values.tobytes()
         if not same or not np.array_equal(ours.active, theirs.active):
             return False
-        expected = indexer(ours)
-        if not _is_indexed(shard, int(shard.track_starts[tracks]), entries, expected):
+        if segment.tiered != (ours.anchors is not None):
             return False
-        tracks, entries = tracks + 1, entries + len(expected.frames)
-    if (index := shard.index) is None:
-        return (tracks, len(shard.values)) == (segment.fingerprints.rows, segment.frames)
-    filed = index.postings.shape[1] if isinstance(index, LshTables) else len(index.item_frames)
+        if postings:
+            postings.add(ours)
+        else:
+            expected = indexer(ours)
+            if not _is_indexed(shard, int(shard.track_starts[tracks]), entries, expected):
+                return False
+            entries += len(expected.frames)
+        tracks += 1
+    filed = 0
+    if index := shard.index:
+        filed = index.postings.shape[1] if isinstance(index, LshTables) else len(index.item_frames)
     counts = tracks, len(shard.track_keys), len(shard.values), filed
     return counts == (segment.fingerprints.rows, tracks, segment.frames, entries)
 
@@ -149,8 +184,7 @@ def _shard_matches(
 def _is_indexed(shard: Shard, first_frame: int, first_entry: int, entries: IndexEntries) -> bool:
     """Annoy's items are all compared; of LSH postings, a few of each track are looked up."""
     frames = entries.frames.astype(np.int64) + first_frame
-    if shard.index is None:
-        return True
+    assert shard.index
     if not isinstance(shard.index, LshTables):
         return np.array_equal(shard.index.item_frames[first_entry:][: len(frames)], frames)
     return all(

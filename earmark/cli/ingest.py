@@ -88,6 +88,14 @@ def ingest(
     retry_rejected: Annotated[
         bool, typer.Option("--retry-rejected", help="Read rejected files again, changed or not.")
     ] = False,
+    upgrade: Annotated[
+        bool,
+        typer.Option(
+            "--upgrade",
+            help="Move CATALOG to format 2, which earlier releases cannot open, and hash SOURCE's "
+            "older tracks again for faster lookups.",
+        ),
+    ] = False,
     key_file: Annotated[
         str | None,
         typer.Option(
@@ -127,6 +135,7 @@ def ingest(
             force=force,
             dry_run=dry_run,
             retry_rejected=retry_rejected,
+            upgrade=upgrade,
             key_file=key_file,
             source_name=source_name,
             encoding=encoding,

@@ -32,16 +32,19 @@ def status(
         f"{found.tracks:,} tracks, {clock(found.audio_seconds)} of audio, {decimal(found.bytes)}; "
         f"{found.rejected:,} rejected, {found.taken_down:,} taken down"
     )
+    if found.awaiting_upgrade:
+        print_line(f"{found.awaiting_upgrade:,} tracks await `earmark ingest --upgrade`")
     if found.running:
         print_line(f"Running now: {', '.join(found.running)}")
     print_line("")
     print_table(
-        ["scheme", "key", "tracks", "deleted", "shards", "fingerprints", "index"],
+        ["scheme", "key", "tracks", "deleted", "shards", "tiers", "parts", "fingerprints", "index"],
         (
             [
                 scheme.name,
                 "secret" if scheme.keyed else "none",
                 *(f"{count:,}" for count in (scheme.tracks, scheme.deleted, scheme.shards)),
+                *(f"{count:,}" for count in (scheme.tiers, scheme.parts)),
                 decimal(scheme.fingerprint_bytes),
                 decimal(scheme.index_bytes),
             ]

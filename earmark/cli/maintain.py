@@ -19,7 +19,8 @@ def _show(report: Report, json: bool, text: str) -> None:
 
 def _show_index(report: IndexReport, json: bool) -> None:
     shards = f"{report.shards_built} built, {report.shards} now, {report.shards_before} before"
-    _show(report, json, f"Snapshot {report.snapshot}. Shards: {shards}.")
+    tiers = f" Tiers: {report.tiers_built} built." if report.tiers_built else ""
+    _show(report, json, f"Snapshot {report.snapshot}. Shards: {shards}.{tiers}")
 
 
 def remove(
@@ -46,14 +47,23 @@ def remove(
 def reindex(
     catalog: CatalogArgument,
     beam_options: BeamArguments = None,
+    parts: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="Deal the tracks evenly to N parts, for `serve --part`. Default: as they are.",
+        ),
+    ] = None,
     workers: WorkersOption = None,
     json: JsonOption = False,
 ) -> None:
-    """Rebuild every shard from the fingerprint Parquet. Needs no audio and no key."""
+    """Rebuild every shard and tier from the fingerprint Parquet. Needs no audio and no key."""
     from earmark.pipelines.index.command import reindex as run
 
     with running("Indexing") as shown:
-        report = run(catalog, workers=workers, beam_options=beam_options or (), progress=shown)
+        report = run(
+            catalog, parts=parts, workers=workers, beam_options=beam_options or (), progress=shown
+        )
     _show_index(report, json)
 
 
@@ -63,7 +73,7 @@ def compact(
     workers: WorkersOption = None,
     json: JsonOption = False,
 ) -> None:
-    """Merge small shards, and drop deleted tracks from them. Needs no audio and no key."""
+    """Merge small shards and tiers, and drop deleted tracks. Needs no audio and no key."""
     from earmark.pipelines.index.command import compact as run
 
     with running("Compacting") as shown:

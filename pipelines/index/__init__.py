@@ -1,1 +1,1 @@
-"""Building shards and tables from stored or staged fingerprints."""
+"""Building shards, tiers and tables from stored or staged fingerprints."""

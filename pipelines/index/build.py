@@ -1,21 +1,18 @@
-"""Building a snapshot's new files: segments, and partitions of the tables."""
+"""Doing one job of a build: a partition of the tables, a segment, or a step towards a tier."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 import pyarrow as pa
 
 from earmark.catalog.commit import Transaction, landed_snapshot
-from earmark.catalog.format.deletions import (
-    NO_TRACK_KEYS,
-    TrackKeys,
-    read_deletions,
-    with_deletions,
-)
+from earmark.catalog.format.deletions import NO_TRACK_KEYS, read_deletions
 from earmark.catalog.format.files import FileWriter
 from earmark.catalog.format.parquet import rows_of, table_of
 from earmark.catalog.format.partitions import (
@@ -28,69 +25,31 @@ from earmark.catalog.format.partitions import (
 )
 from earmark.catalog.format.segments import StoredFingerprint, read_fingerprints, write_segments
 from earmark.catalog.format.shard import shard_capacity
-from earmark.catalog.format.tier_writer import write_tier
-from earmark.catalog.format.track_keys import TrackKeyRange
+from earmark.catalog.format.tier_writer import merge_shares, write_shares, write_tier
 from earmark.hashing.schemes.registry import restore_scheme
 from earmark.isolation.pool import CrashError
+from earmark.pipelines.index.jobs import (
+    BuildResult,
+    BuildTask,
+    Built,
+    BuiltPartition,
+    BuiltRanges,
+    BuiltSegments,
+    BuiltShares,
+    IndexJob,
+    PartitionJob,
+    SegmentJob,
+    ShareJob,
+    TierJob,
+)
 from earmark.pipelines.index.staging import Action, read_edits, read_staged_fingerprints
 from earmark.pipelines.runtime.worker import Worker
 from earmark.schemas.errors import CatalogError, EarmarkError
 from earmark.schemas.fingerprint import Fingerprint, IndexEntries, SchemeIdentity
-from earmark.schemas.snapshot import FileRef, Partition, SchemeIndex, Segment, Snapshot
+from earmark.schemas.snapshot import SchemeIndex, Segment, Tier
 from earmark.schemas.tables import REJECTS, TRACKS
 
 _SMALL_BUILD_SHARE = 16
-
-
-@dataclass(frozen=True)
-class SegmentJob:
-    """Old segments and staged fingerprints that are to become one segment."""
-
-    scheme: SchemeIdentity
-    frames: int
-    segments: tuple[Segment, ...] = ()
-    staged: tuple[FileRef, ...] = ()
-    only_to_purge: bool = False
-    """Leave the segment alone unless it holds a deleted key."""
-
-
-@dataclass(frozen=True)
-class PartitionJob:
-    keys: TrackKeyRange
-    staged: tuple[FileRef, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class BuiltSegments:
-    scheme: str
-    replaced: tuple[Segment, ...]
-    segments: tuple[Segment, ...]
-    purged: TrackKeys
-
-
-@dataclass(frozen=True, eq=False)
-class BuiltPartition:
-    keys: TrackKeyRange
-    partition: Partition
-    ended: dict[str, TrackKeys]
-
-
-@dataclass(frozen=True)
-class BuildTask:
-    base: int
-    job: SegmentJob | PartitionJob | None
-    note: object = None
-    """The planner's message to the commit. Dask cannot carry it along a branch of its own."""
-
-
-@dataclass(frozen=True)
-class BuildResult:
-    built: BuiltSegments | BuiltPartition | None
-    note: object
-
-
-def weight_of(job: object) -> float:
-    return job.frames / shard_capacity(job.scheme) if isinstance(job, SegmentJob) else 0.0
 
 
 def build(files: FileWriter, worker: Worker, task: BuildTask) -> BuildResult:
@@ -103,26 +62,35 @@ def build(files: FileWriter, worker: Worker, task: BuildTask) -> BuildResult:
         raise
 
 
-def _build(
-    files: FileWriter, worker: Worker, task: BuildTask
-) -> BuiltSegments | BuiltPartition | None:
+def _build(files: FileWriter, worker: Worker, task: BuildTask) -> Built | None:
     if (job := task.job) is None:
         return None
-    transaction = Transaction.on(files, "build", task.base)
     if isinstance(job, PartitionJob):
-        return _build_partition(transaction, job, worker)
-    index = transaction.base.index(job.scheme.name) or SchemeIndex(job.scheme)
-    arguments = files, replace(index, segments=()), job
-    if weight_of(job) * _SMALL_BUILD_SHARE < 1:  # not worth a new process's imports
-        built = build_segments(*arguments)
+        return _build_partition(Transaction.on(files, "build", task.base), job, worker)
+    if job.frames * _SMALL_BUILD_SHARE < shard_capacity(job.scheme):
+        built = build_index_files(files, job)  # not worth a new process's imports
     else:
         try:
-            built = worker.processes.call(build_segments, *arguments)
+            built = worker.processes.call(build_index_files, files, job)
         except CrashError as error:
-            raise CatalogError(f"building a shard of {job.scheme.name}: {error}") from None
-    if not job.staged:
-        worker.driver.advance(weight_of(job))
+            what = "shard" if isinstance(job, SegmentJob) else "tier"
+            raise CatalogError(f"building a {what} of {job.scheme.name}: {error}") from None
+    worker.driver.advance(job.frames)
     return built
+
+
+def build_index_files(writer: FileWriter, job: IndexJob) -> Built:
+    name = job.scheme.name
+    if isinstance(job, SegmentJob):
+        return _build_segments(writer, job)
+    if isinstance(job, TierJob):
+        return BuiltRanges(name, 0, write_tier(writer, job.scheme, job.segments))
+    if isinstance(job, ShareJob):
+        return BuiltShares(job, write_shares(writer, job.scheme, job.segment, job.range_bits))
+    frames = [segment.frames for segment in job.segments]
+    file = merge_shares(writer, name, job.shares, frames, job.range_bits)
+    shards = tuple(segment.shard.name for segment in job.segments)
+    return BuiltRanges(name, job.number, Tier(shards, (file,)))
 
 
 def indexer_of(scheme: SchemeIdentity) -> Callable[[Fingerprint], IndexEntries]:
@@ -130,26 +98,34 @@ def indexer_of(scheme: SchemeIdentity) -> Callable[[Fingerprint], IndexEntries]:
     return restore_scheme(replace(scheme, key_id=None), None, "the catalog").index_entries
 
 
-def build_segments(writer: FileWriter, index: SchemeIndex, job: SegmentJob) -> BuiltSegments:
-    name = job.scheme.name
-    deleted = set(read_deletions(writer.store, index).tolist()) if job.segments else set()
-    purged = []
+def _build_segments(writer: FileWriter, job: SegmentJob) -> BuiltSegments:
+    name, indexer = job.scheme.name, indexer_of(job.scheme)
+    index = SchemeIndex(job.scheme, deletions=job.deletions if job.segments else None)
+    deleted, purged = read_deletions(writer.store, index), []
 
-    def stored() -> Iterator[StoredFingerprint]:
+    def is_deleted(row: StoredFingerprint) -> bool:
+        return row.key in deleted[deleted.searchsorted(row.key) :][:1]
+
+    def rows() -> Iterator[StoredFingerprint]:
         for segment in job.segments:
             yield from read_fingerprints(writer.store, segment.fingerprints, job.scheme)
-
-    def live() -> Iterator[StoredFingerprint]:
-        for row in stored():
-            if row.key in deleted:
-                purged.append(row.key)
-            else:
-                yield row
         yield from read_staged_fingerprints(writer.store, job.staged, job.scheme)
 
-    if job.only_to_purge and not any(row.key in deleted for row in stored()):
+    def live_with_parts() -> Iterator[tuple[int, StoredFingerprint]]:
+        start = 0
+        for row in rows():
+            if is_deleted(row):
+                purged.append(row.key)
+            else:
+                yield job.part + bisect_right(job.cuts, start + len(row.fingerprint) // 2), row
+            start += len(row.fingerprint)
+
+    if job.only_to_purge and not any(map(is_deleted, rows())):
         return BuiltSegments(name, (), (), NO_TRACK_KEYS)
-    segments = write_segments(writer, job.scheme, indexer_of(job.scheme), live())
+    segments: list[Segment] = []
+    for part, placed in groupby(live_with_parts(), itemgetter(0)):
+        written = write_segments(writer, job.scheme, indexer, map(itemgetter(1), placed))
+        segments += (replace(segment, part=part) for segment in written)
     return BuiltSegments(name, job.segments, tuple(segments), np.array(purged, np.int64))
 
 
@@ -181,39 +157,3 @@ def _apply(old: PartitionTables, edits: pa.Table) -> PartitionTables:
     put = edits.take(pa.array([row for row in rows.values() if row is not None], pa.int64()))
     tracks = pa.concat_tables([kept, put.select(TRACKS.names).cast(TRACKS)])
     return PartitionTables(tracks, table_of(list(rejects.values()), REJECTS), old.removals)
-
-
-def _with_tiers(files: FileWriter, index: SchemeIndex) -> SchemeIndex:
-    held = {segment.shard.name for segment in index.segments}
-    tiers = [tier for tier in index.tiers if held.issuperset(tier.shards)]
-    covered = {name for tier in tiers for name in tier.shards}
-    if loose := [s for s in index.segments if s.tiered and s.shard.name not in covered]:
-        tiers.append(write_tier(files, index.identity, loose))
-    return replace(index, tiers=tuple(tiers))
-
-
-def assemble(
-    transaction: Transaction, schemes: Sequence[SchemeIdentity], built: Sequence[object]
-) -> Snapshot:
-    """The base snapshot with the built files in place of those that they replace."""
-    rebuilt = {part.keys: part for part in built if isinstance(part, BuiltPartition)}
-    bits = max((keys.bits for keys in rebuilt), default=transaction.base.partition_bits)
-    partitions = tuple(
-        part.partition
-        if (part := rebuilt.get(TrackKeyRange(bits, number)))
-        else transaction.base.partitions[number]
-        for number in range(1 << bits)
-    )
-    indexes = []
-    for scheme in schemes:
-        index = transaction.base.index(scheme.name) or SchemeIndex(scheme)
-        ours = [b for b in built if isinstance(b, BuiltSegments) and b.scheme == scheme.name]
-        replaced = {segment for part in ours for segment in part.replaced}
-        segments = itertools.chain(
-            (segment for segment in index.segments if segment not in replaced),
-            sorted((s for part in ours for s in part.segments), key=lambda s: s.shard.sha256),
-        )
-        index = _with_tiers(transaction.files, replace(index, segments=tuple(segments)))
-        ended, purged = (part.ended for part in rebuilt.values()), (part.purged for part in ours)
-        indexes.append(with_deletions(transaction.files, index, ended, purged))
-    return replace(transaction.base, schemes=tuple(indexes), partitions=partitions)

@@ -16,5 +16,5 @@ def verify(
     snapshot: int | None = None,
     progress: Progress | None = None,
 ) -> VerifyReport:
-    """Check every checksum, and that the track table, the Parquet and the shards agree."""
+    """Check every checksum, and that the track table, Parquet, shards and tiers agree."""
     return verify_snapshot(catalog, indexer_of, snapshot=snapshot, progress=progress)

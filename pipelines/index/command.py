@@ -1,9 +1,11 @@
-"""`reindex` and `compact`: the drivers that rebuild shards."""
+"""`reindex` and `compact`: the drivers that rebuild shards and tiers."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 from earmark.catalog.commit import (
     ConflictError,
@@ -12,28 +14,44 @@ from earmark.catalog.commit import (
     rebasing,
     transaction,
 )
-from earmark.pipelines.index.build import SegmentJob
-from earmark.pipelines.index.packing import compaction_jobs
+from earmark.pipelines.index.packing import IndexPlan, plan_compaction, plan_reindex
 from earmark.pipelines.index.pipeline import RebuildShards, index_report
+from earmark.pipelines.index.rounds import Draft
 from earmark.pipelines.runtime.driver_link import Progress
 from earmark.pipelines.runtime.runner import Execution, run_pipeline
-from earmark.schemas.errors import EarmarkError
+from earmark.schemas.errors import EarmarkError, UsageError
 from earmark.schemas.reports import IndexReport
 from earmark.schemas.snapshot import SchemeIndex
 from earmark.storage.names import name_to_text
 
-_Planner = Callable[[SchemeIndex], list[SegmentJob]]
+MAX_PARTS = 1024
+_Planner = Callable[[SchemeIndex], IndexPlan]
 
 
 def reindex(
     catalog: str | os.PathLike[str],
     *,
+    parts: int | None = None,
     workers: int | None = None,
     beam_options: Sequence[str] = (),
     progress: Progress | None = None,
 ) -> IndexReport:
-    """Build every shard again. The old ones are not read, so they may be damaged or missing."""
-    return _rebuild(catalog, "reindex", _each, Execution.of(workers, beam_options), progress)
+    """Build every shard and tier again. The old ones are not read, so they may be damaged or gone.
+
+    Args:
+        catalog: A folder, or a gs:// or s3:// prefix.
+        parts: Deal the tracks evenly to this many parts. By default they stay in theirs.
+        workers: Building processes; by default all cores, or 1 for each worker of a cluster.
+        beam_options: Beam's arguments, to run on a cluster.
+        progress: Called with the work done and the work in all, on one machine.
+
+    Example:
+        report = reindex("catalog", parts=8)
+    """
+    if parts is not None and not (type(parts) is int and 1 <= parts <= MAX_PARTS):
+        raise UsageError(f"parts is {parts!r}: expected a whole number from 1 to {MAX_PARTS}")
+    planner = partial(plan_reindex, parts=parts)
+    return _rebuild(catalog, "reindex", planner, Execution.of(workers, beam_options), progress)
 
 
 def compact(
@@ -43,13 +61,9 @@ def compact(
     beam_options: Sequence[str] = (),
     progress: Progress | None = None,
 ) -> IndexReport:
-    """Merge part-full shards, and drop deleted tracks from the shards and from the Parquet."""
+    """Merge part-full shards and tiers, and drop deleted tracks from them and the Parquet."""
     execution = Execution.of(workers, beam_options)
-    return _rebuild(catalog, "compact", compaction_jobs, execution, progress)
-
-
-def _each(index: SchemeIndex) -> list[SegmentJob]:
-    return [SegmentJob(index.identity, segment.frames, (segment,)) for segment in index.segments]
+    return _rebuild(catalog, "compact", plan_compaction, execution, progress)
 
 
 def _rebuild(
@@ -61,9 +75,12 @@ def _rebuild(
 ) -> IndexReport:
     def attempt(leased: Transaction) -> IndexReport:
         store, base = leased.store, leased.base
-        if not (shards := [shard for index in base.schemes for shard in planner(index)]):
+        plans = [planner(index) for index in base.schemes]
+        state = replace(base, schemes=tuple(index for index, _ in plans))
+        shards = [shard for _, jobs in plans for shard in jobs]
+        if not shards and state == base:
             return index_report(base, base)
-        steps = RebuildShards(job := execution.job(progress=progress), leased, shards)
+        steps = RebuildShards(job := execution.job(progress=progress), leased, Draft(state), shards)
         result = f"runs/{leased.run}-job.result"
         try:
             report = IndexReport(**run_pipeline(steps, execution, job, store, result))

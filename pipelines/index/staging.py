@@ -18,7 +18,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from earmark.catalog.format.files import WORK_FOLDER, FileWriter, read_checked, run_of
-from earmark.catalog.format.parquet import from_parquet, rows_of, table_of, to_parquet
+from earmark.catalog.format.parquet import conformed, from_parquet, rows_of, table_of, to_parquet
 from earmark.catalog.format.segments import StoredFingerprint, decode, encode
 from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.schemas.errors import NotFoundError
@@ -128,7 +128,7 @@ def read_results(store: Store, name: str, schemes: Iterable[SchemeIdentity] = ()
     table = from_parquet(content)
     held = [(s, table[_column(s.name)]) for s in schemes if _column(s.name) in table.column_names]
     results = []
-    for row, (*track, action, reason) in enumerate(rows_of(table.select(_EDITS.names))):
+    for row, (*track, action, reason) in enumerate(rows_of(conformed(table, _EDITS))):
         if action in (Action.PUT, Action.REJECT):
             found = {
                 s.name: decode(cells[row], s.width) for s, cells in held if cells[row].is_valid

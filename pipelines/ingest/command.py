@@ -31,6 +31,7 @@ def ingest(
     force: bool = False,
     dry_run: bool = False,
     retry_rejected: bool = False,
+    upgrade: bool = False,
     key_file: str | os.PathLike[str] | None = None,
     source_name: str | None = None,
     encoding: str | None = None,
@@ -53,6 +54,7 @@ def ingest(
         force: Prune even if more than half of them would go.
         dry_run: Count, and write nothing.
         retry_rejected: Read rejected files again, changed or not.
+        upgrade: Move the catalog to the newest format, and hash this source's older tracks again.
         key_file: The path or URL of the secret key.
         source_name: A lasting name for a source that moves; by default its location.
         encoding: The code page of a manifest that is not Unicode.
@@ -70,7 +72,7 @@ def ingest(
     job = execution.job(reading.key(), progress)
     found = Source.at(source, encoding=encoding, output=open_store(catalog))
     names = name_to_text(source_name or found.url), name_to_text(found.url)
-    options = IngestOptions(*names, reading, prune, force, dry_run, retry_rejected)
+    options = IngestOptions(*names, reading, prune, force, dry_run, retry_rejected, upgrade)
     plan = IngestPlan.checked(catalog, schemes, options, job)
 
     def run(plan: IngestPlan) -> IngestReport:

@@ -10,6 +10,7 @@ from earmark.catalog.format.files import read_checked
 from earmark.catalog.format.parquet import rows_of
 from earmark.catalog.format.partitions import read_range
 from earmark.catalog.format.track_keys import TrackKeyRange, new_track_key, place_of
+from earmark.pipelines.index.rounds import Stamp
 from earmark.pipelines.index.staging import Action, RowEdit, leftovers, read_results
 from earmark.pipelines.ingest.plan import (
     Attempt,
@@ -17,7 +18,6 @@ from earmark.pipelines.ingest.plan import (
     IngestPlan,
     Read,
     SavedListing,
-    Stamp,
     Tally,
 )
 from earmark.pipelines.runtime.worker import Packed, Worker
@@ -106,6 +106,7 @@ class _Comparison:
         self._plan, self._base = plan, base.number
         self._source = plan.options.source_name
         self._schemes = tuple(scheme.name for scheme in attempt.schemes)
+        self._anchored = {scheme.name for scheme in attempt.schemes if scheme.has_anchors}
         tables = read_range(plan.store, base, keys)
         self._tracks = {row[1]: TrackRow(*row) for row in rows_of(tables.tracks)}
         rejects = (RejectRow(*row) for row in rows_of(tables.rejects))
@@ -152,7 +153,8 @@ class _Comparison:
         track = old and self._relabel(old, item if same else item._replace(uri=old.uri))
         relabelled = bool(old and track and dict(old.metadata) != dict(track.metadata))
         lacking = self._schemes
-        if same and track:
+        outdated = bool(track and self._is_to_upgrade(track))
+        if same and track and not outdated:
             lacking = tuple(name for name in lacking if name not in track.schemes)
         if not lacking:
             self.tally.add("changed" if relabelled else "unchanged")
@@ -161,13 +163,23 @@ class _Comparison:
         elif self._stands(reject, item):
             self.tally.add("still_rejected")
         elif same and track:
-            complete = track._replace(schemes=self._schemes)
-            self.reads.append(Read(complete, lacking, "changed" if relabelled else "backfilled"))
+            if outdated:  # The old fingerprints stay in their segments under the old key.
+                track = track._replace(key=self._row(item).key)
+            self._read(track, lacking, "changed" if relabelled else "backfilled")
         else:
-            row = self._row(item)._replace(schemes=self._schemes)
+            row = self._row(item)
             if track:
                 row = row._replace(metadata=track.metadata)
-            self.reads.append(Read(row, lacking, "changed" if track else "added"))
+            self._read(row, lacking, "changed" if track else "added")
+
+    def _is_to_upgrade(self, track: TrackRow) -> bool:
+        lacks_anchors = not track.anchored and not self._anchored.isdisjoint(track.schemes)
+        return self._plan.options.upgrade and lacks_anchors
+
+    def _read(self, track: TrackRow, lacking: tuple[str, ...], outcome: str) -> None:
+        anchored = track.anchored or not self._anchored.isdisjoint(lacking)
+        complete = track._replace(schemes=self._schemes, anchored=anchored)
+        self.reads.append(Read(complete, lacking, outcome))
 
     def see_absences(self) -> None:
         for reject in self._rejects.values():

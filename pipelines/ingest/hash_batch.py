@@ -97,6 +97,7 @@ def _reuse(plan: IngestPlan, read: Read, earlier: RowEdit) -> RowEdit | None:
         return None
     decoded = TrackRow._fields.index("seconds")
     track = TrackRow._make(read.track[:decoded] + earlier.track[decoded:])
+    track = track._replace(anchored=read.track.anchored)
     return RowEdit(
         Action.PUT, track, "", {name: earlier.fingerprints[name] for name in read.schemes}
     )

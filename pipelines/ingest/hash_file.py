@@ -13,14 +13,14 @@ from earmark.hashing.schemes.registry import restore_scheme
 from earmark.isolation.child import heartbeat
 from earmark.schemas.fingerprint import Fingerprint, SchemeIdentity
 
-_restored: dict[tuple[str, Key | None], Scheme] = {}
+_restored: dict[tuple[str, int, Key | None], Scheme] = {}
 
 
 def hash_file(
     file: BinaryIO, name: str, schemes: Sequence[SchemeIdentity], key: Key | None, limits: Limits
 ) -> tuple[AudioInfo, dict[str, Fingerprint]]:
     for scheme in schemes:
-        if (scheme.name, key) not in _restored:
-            _restored[scheme.name, key] = restore_scheme(scheme, key, "on a worker")
-    chosen = [_restored[scheme.name, key] for scheme in schemes]
+        if (scheme.name, scheme.version, key) not in _restored:
+            _restored[scheme.name, scheme.version, key] = restore_scheme(scheme, key, "on a worker")
+    chosen = [_restored[scheme.name, scheme.version, key] for scheme in schemes]
     return fingerprint_audio(file, chosen, name=name, limits=limits, on_block=heartbeat)

@@ -9,8 +9,8 @@ from typing import Any
 
 from earmark.catalog.format.track_keys import TrackKeyRange, place_of
 from earmark.catalog.leases import keep_lease
-from earmark.pipelines.index.build import BuildResult, BuildTask
-from earmark.pipelines.index.pipeline import BuildFiles
+from earmark.pipelines.index.jobs import BuildResult, BuildTask
+from earmark.pipelines.index.steps import BuildFiles, BuildInRounds
 from earmark.pipelines.ingest.comparison import compare_range
 from earmark.pipelines.ingest.hash_batch import hash_batch
 from earmark.pipelines.ingest.plan import Attempt, Batch, Hashed, IngestPlan
@@ -38,7 +38,7 @@ class UpdateCatalog(beam.PTransform):  # type: ignore[type-arg]
             | Shuffled(CompareWithCatalog(job, plan))
             | Shuffled(HashAndStage(job, plan))
             | Shuffled(PlanBuilds(job, plan))
-            | Shuffled(BuildFiles(job, plan.files))
+            | BuildInRounds(job, plan.files)
             | Shuffled(CommitSnapshot(job, plan))
         )
 
@@ -96,7 +96,7 @@ class HashAndStage(_IngestDoFn):
 class PlanBuilds(_IngestDoFn):
     def process(self, group: tuple[int, Iterable[Hashed]]) -> Iterator[tuple[int, BuildTask]]:
         with self.working():
-            yield from self.deal(GATHER, plan_builds(self.plan, list(group[1])))
+            yield from self.deal(GATHER, plan_builds(self.plan, list(group[1]), self.job.driver))
 
 
 class CommitSnapshot(_IngestDoFn):

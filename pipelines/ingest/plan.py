@@ -14,11 +14,12 @@ from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.catalog.leases import join_lease, new_run, this_process
 from earmark.hashing.schemes.protocol import identity
 from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme, restore_scheme
+from earmark.pipelines.index.rounds import Stamp
 from earmark.pipelines.index.staging import RowEdit, Staged, leftovers, work_prefix
 from earmark.pipelines.runtime.worker import Job, Packed
 from earmark.pipelines.sources.source import ReadOptions
 from earmark.schemas.fingerprint import SchemeIdentity
-from earmark.schemas.snapshot import FileRef, Snapshot
+from earmark.schemas.snapshot import FORMAT_VERSION, UPGRADED_SCHEME, FileRef, Snapshot
 from earmark.schemas.tables import TrackRow
 from earmark.storage.locations import open_store
 from earmark.storage.names import name_to_text
@@ -39,6 +40,7 @@ class IngestOptions:
     force: bool = False
     dry_run: bool = False
     retry_rejected: bool = False
+    upgrade: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class IngestPlan:
     options: IngestOptions
     asked: tuple[SchemeIdentity, ...]
     default: SchemeIdentity
+    upgraded: SchemeIdentity | None
+    """In an upgrade, the new version of the scheme that has one."""
     range_bits: int
     """Ids are compared with the catalog in 2 ** range_bits ranges."""
     built_in: tuple[str | None, int] | None = field(default_factory=this_process)
@@ -71,8 +75,9 @@ class IngestPlan:
         for index in latest.schemes:
             restore_scheme(index.identity, key, name_to_text(store.url))
         default = asked[0] if asked else identity(load_scheme(DEFAULT_SCHEME, key))
+        upgraded = identity(load_scheme(UPGRADED_SCHEME, key)) if options.upgrade else None
         bits = max(_LOCAL_RANGE_BITS if job.local else _CLUSTER_RANGE_BITS, latest.partition_bits)
-        return cls(store, new_run(), options, asked, default, bits)
+        return cls(store, new_run(), options, asked, default, upgraded, bits)
 
     @property
     def files(self) -> FileWriter:
@@ -85,11 +90,18 @@ class IngestPlan:
         if not self.options.dry_run:
             since = join_lease(self.store, self.run, "ingest", base.number, self.built_in)
             base = current_snapshot(self.store, create=True)  # Only now is it safe from gc.
+        version = FORMAT_VERSION if self.options.upgrade else base.format_version
         new = (scheme for scheme in self.asked if not base.index(scheme.name))
-        schemes = (*(index.identity for index in base.schemes), *new) or (self.default,)
+        schemes = (*(self._kept(index.identity) for index in base.schemes), *new) or (self.default,)
+        if version == 1:
+            schemes = tuple(scheme.without_anchors() for scheme in schemes)
         prefix = work_prefix(self.options.source_name, schemes)
         resuming = any(leftovers(self.store, prefix))
-        return Attempt(base.number, since, schemes, prefix, resuming), base
+        return Attempt(base.number, since, version, schemes, prefix, resuming), base
+
+    def _kept(self, stored: SchemeIdentity) -> SchemeIdentity:
+        newer = self.upgraded
+        return newer if newer and newer.without_anchors().same_as(stored) else stored
 
 
 class Attempt(NamedTuple):
@@ -98,22 +110,12 @@ class Attempt(NamedTuple):
     base: int
     since: int
     """If the run has committed already, its snapshot comes after this one."""
+    format_version: int
     schemes: tuple[SchemeIdentity, ...]
     """The catalog's, then the new ones."""
     work_prefix: str
     resuming: bool
     """Whether there are staged files to reuse."""
-
-
-class Stamp(NamedTuple):
-    """Marks the outputs of one call. A runner may replay some, and the source change meanwhile."""
-
-    origin: str
-    outputs: int
-
-    @staticmethod
-    def all_whole(stamps: Iterable[Stamp]) -> bool:
-        return all(stamp.outputs == seen for stamp, seen in Counter(stamps).items())
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -23,19 +22,21 @@ from earmark.catalog.format.partitions import partition_bits_for
 from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.catalog.leases import list_leases
 from earmark.catalog.upkeep.takedowns import commit_over_takedowns
-from earmark.pipelines.index.build import (
-    BuildResult,
-    BuildTask,
-    PartitionJob,
-    SegmentJob,
-    assemble,
-    build,
+from earmark.pipelines.index.jobs import BuildJob, BuildResult, BuildTask, PartitionJob
+from earmark.pipelines.index.packing import plan_night
+from earmark.pipelines.index.rounds import (
+    Draft,
+    Stamp,
+    draft_of,
+    finish_round,
+    run_all_rounds,
+    start_round,
 )
-from earmark.pipelines.index.packing import nightly_jobs
 from earmark.pipelines.index.staging import Staged, work_prefix
 from earmark.pipelines.ingest.comparison import compare_range, load_listing
 from earmark.pipelines.ingest.hash_batch import hash_batch
-from earmark.pipelines.ingest.plan import Attempt, Hashed, IngestPlan, SavedListing, Stamp, Tally
+from earmark.pipelines.ingest.plan import Attempt, Hashed, IngestPlan, SavedListing, Tally
+from earmark.pipelines.runtime.driver_link import DriverLink
 from earmark.pipelines.runtime.worker import Worker
 from earmark.schemas.errors import CatalogError, EarmarkError, StoreError
 from earmark.schemas.reports import IngestReport
@@ -53,17 +54,14 @@ class _Planned:
     """What the planner tells the commit."""
 
     attempt: Attempt
-    stamp: Stamp
     tally: Tally
     quiet: Tally
     """The share of the ranges that have nothing to commit."""
     listings: tuple[SavedListing, ...]
     """Those of the other ranges."""
-    whole: bool
-    """False if a replay has mixed the outputs of two different comparisons."""
 
 
-def plan_builds(plan: IngestPlan, batches: Sequence[Hashed]) -> list[BuildTask]:
+def plan_builds(plan: IngestPlan, batches: Sequence[Hashed], driver: DriverLink) -> list[BuildTask]:
     """Sees one short description a batch, and never a track."""
     # If the ranges began on different snapshots, the oldest makes the commit notice the others.
     attempt = min((batch.attempt for batch in batches), key=lambda attempt: attempt.base)
@@ -71,22 +69,31 @@ def plan_builds(plan: IngestPlan, batches: Sequence[Hashed]) -> list[BuildTask]:
     _guard_pruning(plan, tally)
     _guard_access(plan, tally)
     staged = sorted((b.staged for b in batches if b.staged), key=lambda staged: staged.file.name)
-    whole = Stamp.all_whole(batch.stamp for batch in batches)
-    jobs = list(_jobs(plan, attempt, tally, staged)) if staged and whole else []
-    origin = hashlib.sha256(repr((attempt.base, staged)).encode()).hexdigest()
-    stamp = Stamp(origin, len(jobs) + 1)
+    # An upgrade or a rollback between those snapshots leaves fingerprints of two versions.
+    same_schemes = all(batch.attempt.work_prefix == attempt.work_prefix for batch in batches)
+    whole = same_schemes and Stamp.all_whole(batch.stamp for batch in batches)
+    state = _with_schemes(Transaction.on(plan.files, "ingest", attempt.base).base, attempt)
+    jobs: list[BuildJob] = []
+    if staged and whole:
+        plans = [plan_night(index, staged) for index in state.schemes]
+        state = replace(state, schemes=tuple(index for index, _ in plans))
+        jobs += _partition_jobs(state, tally, staged)
+        jobs += (job for _, segment_jobs in plans for job in segment_jobs)
     quiet = Tally.total(b.tally for b in batches if b.stamp.outputs == 1 and not b.listing)
     listings = tuple(batch.listing for batch in batches if batch.listing)
-    planned = _Planned(attempt, stamp, tally, quiet, listings, whole)
-    return [BuildTask(attempt.base, None, planned)] + [
-        BuildTask(attempt.base, job, stamp) for job in jobs
-    ]
+    return start_round(Draft(state, _Planned(attempt, tally, quiet, listings), whole), jobs, driver)
 
 
-def _jobs(
-    plan: IngestPlan, attempt: Attempt, tally: Tally, staged: Sequence[Staged]
-) -> Iterator[PartitionJob | SegmentJob]:
-    base = Transaction.on(plan.files, "ingest", attempt.base).base
+def _with_schemes(base: Snapshot, attempt: Attempt) -> Snapshot:
+    """`base` in the attempt's format, with its new schemes and new versions of schemes."""
+    indexes = []
+    for scheme in attempt.schemes:
+        index = base.index(scheme.name) or SchemeIndex(scheme, parts=base.parts)
+        indexes.append(replace(index, identity=scheme))
+    return replace(base, format_version=attempt.format_version, schemes=tuple(indexes))
+
+
+def _partition_jobs(base: Snapshot, tally: Tally, staged: Sequence[Staged]) -> Iterator[BuildJob]:
     bits = partition_bits_for(base, tally.counts["added"] + tally.counts["rejected"])
     touched = defaultdict(list)
     for file in staged:
@@ -94,8 +101,6 @@ def _jobs(
             touched[number].append(file.file)
     for number in sorted(touched) if bits == base.partition_bits else range(1 << bits):
         yield PartitionJob(TrackKeyRange(bits, number), tuple(touched.get(number, ())))
-    for scheme in attempt.schemes:
-        yield from nightly_jobs(base.index(scheme.name) or SchemeIndex(scheme), staged)
 
 
 def _guard_pruning(plan: IngestPlan, tally: Tally) -> None:
@@ -138,20 +143,18 @@ def commit(plan: IngestPlan, results: Sequence[BuildResult], worker: Worker) -> 
 
 
 def _planned(results: Sequence[BuildResult]) -> _Planned:
-    return next(result.note for result in results if isinstance(result.note, _Planned))
+    planned: _Planned = draft_of(results).message
+    return planned
 
 
 def _publish(plan: IngestPlan, results: Sequence[BuildResult], worker: Worker) -> IngestReport:
-    planned = _planned(results)
-    stamps = [planned.stamp, *(r.note for r in results if isinstance(r.note, Stamp))]
-    built = [result.built for result in results if result.built]
-    if not (planned.whole and Stamp.all_whole(stamps) and len(built) + 1 == len(stamps)):
+    planned, draft = _planned(results), finish_round(plan.files, results)
+    if not draft.whole:
         raise ConflictError(name_to_text(plan.store.url))
-    schemes, tally = planned.attempt.schemes, planned.tally
+    state, tally = draft.state, planned.tally
     transaction = Transaction.on(plan.files, "ingest", planned.attempt.base)
-    if plan.options.dry_run or not (built or len(schemes) > len(transaction.base.schemes)):
+    if plan.options.dry_run or state == transaction.base:
         return _report(plan, planned, transaction.base)
-    state = assemble(transaction, schemes, built)
     report = _report(plan, planned, state)
     # Before the commit, so that whoever finds the snapshot finds its report too.
     plan.store.write(_report_name(plan), json.dumps(report.to_json()).encode())
@@ -175,8 +178,7 @@ def _start_over(plan: IngestPlan, planned: _Planned, worker: Worker) -> list[Bui
     ]
     hashed = [Hashed(attempt, Stamp("quiet", 1), None, planned.quiet, None)]
     hashed += worker.run_tasks(partial(hash_batch, plan, worker), batches)
-    tasks = plan_builds(plan, hashed)
-    return list(worker.run_tasks(partial(build, plan.files, worker), tasks, worker.job.workers))
+    return run_all_rounds(plan.files, worker, plan_builds(plan, hashed, worker.driver))
 
 
 def _report_name(plan: IngestPlan) -> str:
@@ -217,6 +219,11 @@ def _report(plan: IngestPlan, planned: _Planned, state: Snapshot) -> IngestRepor
         for index in state.schemes
         if (lacking := state.rows("tracks") - index.tracks) and not options.dry_run
     ]
+    if options.upgrade and not options.dry_run and (left := state.awaiting_upgrade):
+        warnings.append(
+            f"{left} tracks still await the upgrade, and are searched as before; each is upgraded "
+            "when its own source is ingested with --upgrade and its file can be read"
+        )
     if not any(amount for name, amount in tally.counts.items() if name not in _NOT_AUDIO):
         warnings.append(f"{options.source_location}: holds no audio")
     if options.reading.key_file and not any(scheme.key_id for scheme in planned.attempt.schemes):

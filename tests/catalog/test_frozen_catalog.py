@@ -12,22 +12,35 @@ from earmark.catalog.upkeep.status import rejects, status
 from earmark.lookup.searcher import Catalog
 from earmark.pipelines.index.check import verify
 from earmark.pipelines.index.command import compact
+from earmark.pipelines.ingest.command import ingest
 from support.catalogs import searchable
 from support.frozen_catalog import CLIP_START, SCHEMES
 
-FROZEN = Path(__file__).with_name("format-1")
 FORMAT_PAGE = Path(__file__).parents[2] / "docs/format.md"
 
 
+@pytest.fixture(params=[1, 2], ids="format-{}".format)
+def version(request):
+    return request.param
+
+
 @pytest.fixture
-def catalog(tmp_path):
-    return shutil.copytree(FROZEN / "catalog", tmp_path / "catalog")
+def catalog(version, tmp_path):
+    shutil.copytree(Path(__file__).with_name(f"format-{version}"), tmp_path, dirs_exist_ok=True)
+    return tmp_path / "catalog"
 
 
-def test_it_is_whole(catalog):
-    assert verify(catalog).ok and verify(catalog, snapshot=1).ok
+def found_in(catalog, clip):
+    return [
+        m.track for m in Catalog(catalog).identify(catalog.parent / f"clips/{clip}.ogg").matches
+    ]
+
+
+def test_it_is_whole(catalog, version):
     held = status(catalog)
-    assert (held.format_version, held.tracks, held.taken_down) == (1, 2, 1)
+    assert verify(catalog).ok and verify(catalog, snapshot=held.snapshot - 1).ok
+    assert (held.format_version, held.tracks, held.taken_down) == (version, 2, 1)
+    assert (held.tiers, held.parts, held.awaiting_upgrade) == {1: (0, 1, 2), 2: (2, 2, 1)}[version]
     assert [(s.name, s.tracks, s.deleted) for s in held.schemes] == [(s, 2, 1) for s in SCHEMES]
     assert [reject.id for reject in rejects(catalog)] == ["004"]
 
@@ -36,19 +49,35 @@ def test_it_is_whole(catalog):
 def test_each_scheme_answers(catalog, scheme):
     identify = Catalog(catalog, scheme=scheme).identify
     for track, title in (("001", "Première"), ("002", "第二")):
-        match = identify(FROZEN / f"clips/{track}.ogg").matches[0]
+        match = identify(catalog.parent / f"clips/{track}.ogg").matches[0]
         assert (match.track, match.metadata["title"]) == (track, title)
         assert match.track_start - match.query_start == pytest.approx(CLIP_START, abs=0.3)
     for absent in ("003", "stranger"):
-        assert not identify(FROZEN / f"clips/{absent}.ogg").matches
+        assert not identify(catalog.parent / f"clips/{absent}.ogg").matches
 
 
-def test_it_takes_changes(catalog):
-    before = [searchable(catalog, scheme) for scheme in SCHEMES]
-    assert compact(catalog, workers=1).shards_built == len(SCHEMES)
+def test_it_takes_changes(catalog, version):
+    before, latest = [searchable(catalog, scheme) for scheme in SCHEMES], status(catalog).snapshot
+    compact(catalog, workers=1)
     assert [searchable(catalog, scheme) for scheme in SCHEMES] == before
-    rollback(catalog, 1)
-    assert Catalog(catalog).identify(FROZEN / "clips/003.ogg").matches[0].track == "003"
+    held = status(catalog)
+    assert (held.format_version, [s.deleted for s in held.schemes]) == (version, [0, 0, 0])
+    rollback(catalog, latest - 1)
+    assert found_in(catalog, "003") == ["003"]
+
+
+@pytest.mark.parametrize("upgrade", [False, True])
+def test_it_takes_a_night_though_its_own_audio_is_gone(catalog, version, upgrade):
+    waiting = status(catalog).awaiting_upgrade
+    clip = catalog.parent / "clips/stranger.ogg"
+    report = ingest(clip, catalog, source_name="label", upgrade=upgrade, workers=1)
+    assert (report.added, report.missing) == (1, 2)
+    held, now = status(catalog), 2 if upgrade else version
+    assert (held.format_version, held.schemes[0].version) == (now, now)
+    assert held.awaiting_upgrade == waiting + (now == 1)
+    assert set(searchable(catalog)) == {"001", "002", clip.name}
+    found = [found_in(catalog, name) for name in ("001", "002", "003", "stranger")]
+    assert found == [["001"], ["002"], [], [clip.name]]
 
 
 def test_the_format_pages_code_runs(catalog, monkeypatch):

@@ -6,11 +6,13 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from earmark.catalog.commit import ConflictError, transaction
+from earmark.catalog.format import tier, tier_writer
 from earmark.catalog.format.track_keys import TrackKeyRange, new_track_key, place_of
 from earmark.catalog.leases import hold_lease
 from earmark.catalog.reader import CatalogReader, CollectedError
@@ -20,9 +22,10 @@ from earmark.catalog.upkeep.status import history, status
 from earmark.catalog.upkeep.takedowns import remove, restore
 from earmark.lookup.searcher import Catalog
 from earmark.pipelines.index.check import verify
+from earmark.pipelines.index.command import reindex
 from earmark.schemas.errors import CatalogError, DamagedCatalogError
 from earmark.storage.locations import open_store
-from support.catalogs import add_simulated, files_of, searchable
+from support.catalogs import add_simulated, files_of, index_of, searchable
 
 
 @pytest.fixture
@@ -54,7 +57,7 @@ def test_an_open_reader_outlives_its_files(catalog):
     opened, late = CatalogReader.open(catalog), CatalogReader.open(catalog)
     shard = opened.shards("contrast")[1]
     rollback(catalog, 1)
-    assert gc(catalog, keep=1).files_deleted == 3
+    assert gc(catalog, keep=1).files_deleted == 4
     assert shard.fingerprint(0).values.tobytes() == expected
     assert opened.track("d").key == shard.track_keys[0]
     with pytest.raises(CollectedError, match="open the catalog again"):
@@ -126,7 +129,7 @@ def test_rollback_mends_a_damaged_snapshot_but_needs_its_files(catalog):
 def test_verify_names_any_file_that_is_damaged_or_missing(catalog):
     remove(catalog, ["a"])
     files = list(CatalogReader.open(catalog).snapshot.files())
-    assert len(files) == verify(catalog).files == 7
+    assert len(files) == verify(catalog).files == 9
     for file in files:
         content = (path := catalog / file.name).read_bytes()
         path.write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
@@ -134,6 +137,12 @@ def test_verify_names_any_file_that_is_damaged_or_missing(catalog):
         path.unlink()
         assert f"{file.name}: is missing" in verify(catalog).problems[0]
         path.write_bytes(content)
+
+
+def commit_faulty(catalog, **changes):
+    with transaction(catalog, "faulty") as opened:
+        (index,) = opened.base.schemes
+        opened.commit(replace(opened.base, schemes=(replace(index, **changes),)), {})
 
 
 @pytest.mark.parametrize(
@@ -145,12 +154,64 @@ def test_verify_names_any_file_that_is_damaged_or_missing(catalog):
     ],
 )
 def test_verify_finds_whole_files_that_disagree(catalog, rearrange, problem):
-    with transaction(catalog, "faulty") as opened:
-        (index,) = opened.base.schemes
-        index = replace(index, segments=rearrange(*index.segments))
-        opened.commit(replace(opened.base, schemes=(index,)), {})
+    index = index_of(catalog)
+    segments = rearrange(*index.segments)
+    shards = {segment.shard.name for segment in segments}
+    tiers = tuple(tier for tier in index.tiers if shards.issuperset(tier.shards))
+    commit_faulty(catalog, segments=segments, tiers=tiers)
     (found,) = verify(catalog).problems
     assert problem in found
+
+
+@pytest.mark.parametrize(
+    ("rearrange", "problem"),
+    [
+        (lambda a, b: (a,), "is in 0 tiers"),
+        (lambda a, b: (a, a, b), "is in 2 tiers"),
+        (lambda a, b: (a, b, replace(b, shards=("shards/x",))), "no tiered segment's shard"),
+        (lambda a, b: (a, replace(b, ranges=b.ranges * 3)), "1 shards and 3 files"),
+        (lambda a, b: (a, replace(b, ranges=a.ranges)), "disagrees with its tier's fingerprints"),
+    ],
+)
+def test_verify_finds_wrong_tiers_and_reindex_mends_them(catalog, rearrange, problem):
+    commit_faulty(catalog, tiers=rearrange(*index_of(catalog).tiers))
+    (found,) = verify(catalog).problems
+    assert problem in found and "earmark reindex" in found
+    reindex(catalog)
+    assert verify(catalog).ok
+
+
+@pytest.mark.parametrize(
+    ("spoil", "problem"),
+    [
+        (lambda anchors: np.concatenate([anchors, anchors[:1]]), "34 entries in table 3, not 32"),
+        (lambda anchors: anchors[:0], "disagrees with its tier's fingerprints"),
+    ],
+)
+def test_verify_counts_and_looks_up_anchors(tmp_path, monkeypatch, spoil, problem):
+    def postings(fingerprints):
+        return tier.postings_of(replace(one, anchors=spoil(one.anchors)) for one in fingerprints)
+
+    monkeypatch.setattr(tier_writer, "postings_of", postings)
+    add_simulated(tmp_path, "ab")
+    (found,) = verify(tmp_path).problems
+    assert problem in found
+
+
+def test_status_counts_tiers_and_their_bytes(catalog):
+    held = status(catalog)
+    (scheme,) = held.schemes
+    files = [*catalog.glob("shards/*/*"), *catalog.glob("tiers/*/*")]
+    assert scheme.index_bytes == sum(path.stat().st_size for path in files)
+    assert (held.tiers, held.parts, held.awaiting_upgrade, scheme.tiers) == (2, 1, 0, 2)
+
+
+def test_gc_takes_the_shares_of_ended_runs_only(catalog):
+    (left := catalog / f"runs/{'1' * 16}-{'2' * 16}.share").touch()
+    with transaction(catalog, "reindex") as opened:
+        running = opened.files.put("runs/", "share", b"in use")
+        assert gc(catalog).files_deleted == 1
+        assert running.name in files_of(catalog) and not left.exists()
 
 
 @given(st.text(min_size=1), st.text(), st.integers(0, 20))

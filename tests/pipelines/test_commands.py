@@ -11,7 +11,7 @@ from contextlib import suppress
 import pytest
 
 from earmark.cli.main import main
-from support.catalogs import files_of, searchable, write_source, write_track
+from support.catalogs import files_of, searchable, start_format_1, write_source, write_track
 from support.command import EARMARK, run
 from support.nights import NAMES
 
@@ -92,8 +92,24 @@ def test_remove_compact_rollback_and_gc(night, earmark, record):
     assert files_of(catalog) == before
     assert record("gc", catalog, "--keep", 1) == {**foretold, "dry_run": False}
     assert len(before - files_of(catalog)) == foretold["files_deleted"] + 3
-    assert len(files_of(catalog)) == 4 and searchable(catalog) == whole
+    assert len(files_of(catalog)) == 5 and searchable(catalog) == whole
     assert "has no snapshot 3" in earmark("rollback", catalog, expect=1).err
+
+
+def test_upgrade_and_parts(first_night, decoded, earmark, record, tmp_path):
+    ingest = "ingest", first_night.source, start_format_1(tmp_path)
+    earmark(*ingest)
+    assert "4 tracks await `earmark ingest --upgrade`" in earmark("status", tmp_path).out
+    assert "4 backfilled" in earmark(*ingest, "--upgrade").out
+    assert "from 1 to 1024" in earmark("reindex", tmp_path, "--parts", 0, expect=2).err
+    assert "Tiers: 2 built." in earmark("reindex", tmp_path, "--parts", 2).out
+    held = record("status", tmp_path)
+    assert [held[n] for n in ("format_version", "tiers", "parts", "awaiting_upgrade")] == [
+        2,
+        2,
+        2,
+        0,
+    ]
 
 
 def test_a_damaged_shard_is_reported_and_reindexed(night, earmark, record):
@@ -117,7 +133,7 @@ def test_no_catalog_or_a_newer_one_is_an_error_and_is_left_alone(earmark, tmp_pa
     ids = ["a.wav"] if command == "remove" else []
     assert "no catalog here" in earmark(command, tmp_path / "typo", *ids, expect=1).err
     (tmp_path / "snapshots").mkdir()
-    (tmp_path / "snapshots/0000000001.json").write_text('{"format_version": 2}')
+    (tmp_path / "snapshots/0000000001.json").write_text('{"format_version": 3}')
     assert "upgrade earmark" in earmark(command, tmp_path, *ids, expect=1).err
     assert [path.name for path in tmp_path.iterdir()] == ["snapshots"]
 

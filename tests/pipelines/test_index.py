@@ -1,30 +1,25 @@
-"""Reindexing, compaction, and the packing that keeps shards few."""
+"""Reindexing and compaction: shards, tiers and parts."""
+
+import shutil
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from earmark.catalog.format import shard
+from earmark.catalog.format import shard, tier
 from earmark.catalog.format.segments import read_fingerprints
-from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.status import status
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines.index.check import verify
 from earmark.pipelines.index.command import compact, reindex
-from earmark.pipelines.index.packing import nightly_jobs
-from earmark.pipelines.index.staging import Staged
-from earmark.schemas.errors import DamagedCatalogError
-from earmark.schemas.fingerprint import SchemeIdentity
-from earmark.schemas.snapshot import FileRef, SchemeIndex, Segment, TableRef
-from support.catalogs import add_simulated, searchable
-
-BITS = SchemeIdentity("bits", 1, "bits", 16, 0.128)
-CAPACITY = shard.shard_capacity(BITS)
+from earmark.pipelines.ingest.command import ingest
+from earmark.schemas.errors import DamagedCatalogError, UsageError
+from support.catalogs import add_simulated, index_of, searchable, start_format_1, write_track
 
 
-@pytest.mark.parametrize(("scheme", "pattern"), [("contrast", "*.shard"), ("ssc", "*.ann")])
+@pytest.mark.parametrize(
+    ("scheme", "pattern"), [("contrast", "*.shard"), ("contrast", "*.lsh"), ("ssc", "*.ann")]
+)
 def test_reindex_mends_a_damaged_shard(tmp_path, scheme, pattern):
     add_simulated(tmp_path, "abc", scheme=scheme, frames=200)
     before = searchable(tmp_path, scheme)
@@ -70,35 +65,84 @@ def test_compaction_fills_shards_and_erases_deleted_tracks(tmp_path, monkeypatch
     assert compact(tmp_path).snapshot == report.snapshot
 
 
-def after_night(index, batches):
-    staged = [
-        Staged(FileRef(str(n), 0, ""), TrackKeyRange(0, 0), {"bits": frames})
-        for n, frames in enumerate(batches)
-    ]
-    jobs = nightly_jobs(index, staged)
-    assert sorted(f.name for job in jobs for f in job.staged) == sorted(s.file.name for s in staged)
-    used = [id(segment) for job in jobs for segment in job.segments]
-    kept = [segment for segment in index.segments if id(segment) not in used]
-    built = [Segment(TableRef("", 0, "", 1), job.frames, FileRef("", 0, "")) for job in jobs]
-    return SchemeIndex(BITS, (*kept, *built))
+def test_compaction_joins_tiers_even_if_no_shard_changes(tmp_path, monkeypatch):
+    monkeypatch.setattr(shard, "MAX_SHARD_FRAMES", 1000)
+    add_simulated(tmp_path, "a", frames=600)
+    add_simulated(tmp_path, "b", frames=600)
+    report = compact(tmp_path, workers=1)
+    assert (report.shards_built, report.tiers_built, status(tmp_path).tiers) == (0, 1, 1)
+    assert set(searchable(tmp_path)) == {"a", "b"}
 
 
-@given(st.lists(st.lists(st.integers(1, CAPACITY // 8), min_size=1, max_size=5), max_size=100))
-def test_nights_keep_the_shard_count_bounded(nights):
-    index, total = SchemeIndex(BITS), 0
-    for batches in nights:
-        index, total = after_night(index, batches), total + sum(batches)
-        frames = [segment.frames for segment in index.segments]
-        assert sum(frames) == total and max(frames) <= CAPACITY
-        assert sum(count <= CAPACITY / 2 for count in frames) <= 4
+@pytest.mark.parametrize("isolated", [False, True])
+def test_large_tiers_are_built_from_the_parquet_alone(tmp_path, monkeypatch, isolated):
+    for ids in ("abcd", "efg", "hi"):
+        add_simulated(tmp_path, ids)
+    before = searchable(tmp_path)
+    for folder in ("shards", "tiers"):
+        shutil.rmtree(tmp_path / folder)
+    monkeypatch.setattr(tier, "RANGE_FRAMES", 100)
+    monkeypatch.setattr(tier, "MAX_TIER_FRAMES", 2 << tier.PAGE_BITS)
+    if isolated:
+        monkeypatch.setattr(shard, "MAX_SHARD_FRAMES", 200)
+    progress = []
+    report = reindex(tmp_path, workers=2, progress=lambda *step: progress.append(step))
+    assert (report.shards_built, report.tiers_built) == (3, 2)
+    built = sorted((len(one.shards), len(one.ranges)) for one in index_of(tmp_path).tiers)
+    assert built == [(1, 1), (2, 4)]
+    assert searchable(tmp_path) == before and not list(tmp_path.glob("runs/*"))
+    assert progress[-1][0] == progress[-1][1] and all(a < b for a, b in progress[:-1])
 
 
-def test_100000_tracks_of_four_minutes_make_a_dozen_shards():
-    assert len(after_night(SchemeIndex(BITS), [10 * 1875] * 10_000).segments) == 12
+@pytest.mark.parametrize(
+    ("scheme", "version"), [("contrast", 1), ("contrast", 2), ("haitsma", 2), ("ssc", 1)]
+)
+def test_parts_are_even_and_stay_apart(tmp_path, scheme, version):
+    def tracks_by_part():
+        assert searchable(tmp_path, scheme) == before
+        index = index_of(tmp_path, scheme)
+        held = [[s for s in index.segments if s.part == part] for part in range(index.parts)]
+        return [sum(segment.fingerprints.rows for segment in part) for part in held]
+
+    if version == 1:
+        start_format_1(tmp_path)
+    for ids in ("abcdefg", "hijkl"):
+        add_simulated(tmp_path, ids, scheme=scheme, frames=200)
+    before = searchable(tmp_path, scheme)
+    reindex(tmp_path, parts=3)
+    assert tracks_by_part() == [4, 4, 4]
+    assert reindex(tmp_path).shards == 4 and tracks_by_part() == [4, 4, 4]
+    assert compact(tmp_path).shards == 3 and tracks_by_part() == [4, 4, 4]
+    held = status(tmp_path)
+    tiers = 3 if (scheme, version) == ("contrast", 2) else 0
+    assert (held.format_version, held.parts, held.tiers) == (version, 3, tiers)
+    reindex(tmp_path, parts=16)
+    assert sorted(tracks_by_part()) == [0] * 4 + [1] * 12
+    reindex(tmp_path, parts=1)
+    assert tracks_by_part() == [12]
 
 
-def test_a_night_compacts_once_a_quarter_is_deleted():
-    full = Segment(TableRef("", 0, "", 100), CAPACITY, FileRef("", 0, ""))
-    for deleted, jobs in ((25, 0), (26, 1)):
-        index = SchemeIndex(BITS, (full,), TableRef("", 0, "", deleted))
-        assert len(nightly_jobs(index, [])) == jobs
+def test_a_night_goes_to_the_lightest_part_and_a_new_scheme_gets_the_parts(night):
+    reindex(night.catalog, parts=2)
+    remove(night.catalog, ["a.wav"])
+    compact(night.catalog)
+    heavier = max(index_of(night.catalog).segments, key=lambda segment: segment.frames)
+    write_track(night.source / "new.wav", 10)
+    night.ingest(schemes=["haitsma"])
+    index = index_of(night.catalog)
+    assert heavier in index.segments and [s.fingerprints.rows for s in index.segments] == [2, 2]
+    assert {segment.part for segment in index_of(night.catalog, "haitsma").segments} == {0, 1}
+    assert len(searchable(night.catalog)) == 4
+
+
+def test_an_empty_catalog_takes_parts_for_its_nights_to_fill(decoded, tmp_path):
+    (tmp_path / "source").mkdir()
+    ingest(tmp_path / "source", catalog := tmp_path / "catalog")
+    assert reindex(catalog, parts=4).snapshot == reindex(catalog, parts=4).snapshot == 2
+    assert status(catalog).parts == 4
+
+
+@pytest.mark.parametrize("parts", [0, -1, 1025, 2.0, "2"])
+def test_a_bad_number_of_parts_is_refused(tmp_path, parts):
+    with pytest.raises(UsageError, match="from 1 to 1024"):
+        reindex(tmp_path, parts=parts)

@@ -30,7 +30,7 @@ def test_the_catalog_holds_each_files_own_fingerprint(first_night):
     row = track_rows(catalog)["album/b.wav"]
     assert (row["uri"], row["seconds"], row["channels"]) == (str(source / "album/b.wav"), 4, 1)
     folders = sorted(name.split("/")[0] for name in files_of(catalog))
-    assert folders == ["fingerprints", "shards", "snapshots", "tracks"]
+    assert folders == ["fingerprints", "shards", "snapshots", "tiers", "tracks"]
     assert Catalog(catalog).identify(source / "album/c.wav").matches[0].track == "album/c.wav"
 
 
@@ -56,7 +56,7 @@ def test_only_what_changed_is_read_and_a_dry_run_foretells_it(night, decoded):
     report = night.ingest(prune=True, progress=lambda *step: progress.append(step))
     assert (report.snapshot, counts(report), report.audio_seconds) == (2, expected, 8)
     assert sorted(decoded) == ["a.wav", "new.wav"]
-    assert progress == sorted(progress) and 0 < progress[0][0] < progress[-1][0] == progress[0][1]
+    assert progress == sorted(progress) and 0 < progress[0][0] < progress[-1][0] == progress[-1][1]
     names = {*NAMES, "new.wav"} - {"album/b.wav"}
     assert searchable(night.catalog) == {name: hashed(night.source / name) for name in names}
     assert status(night.catalog).shards == 1

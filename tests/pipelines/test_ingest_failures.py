@@ -8,7 +8,6 @@ import resource
 import signal
 import subprocess
 import sys
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -23,7 +22,7 @@ from earmark.schemas.errors import CatalogError, NewerFormatError, StoreError
 from earmark.storage.local import LocalStore
 from support.catalogs import files_of, searchable, write_source, write_track
 from support.command import EARMARK
-from support.nights import NAMES, counts
+from support.nights import NAMES, before_first, counts
 from support.replays import Replays
 
 NEW = ["n1.wav", "n2.wav", "n3.wav"]
@@ -51,18 +50,6 @@ ingest(source, catalog, workers=1, source_name="s")
 """
 
 
-def before_first(monkeypatch, method, prefix, action):
-    """Runs `action` when a store is first asked to do `method` to a name with this prefix."""
-    real, once = getattr(LocalStore, method), threading.Lock()
-
-    def spy(store, name, *arguments, **options):
-        if name.startswith(prefix) and once.acquire(blocking=False):
-            action()
-        return real(store, name, *arguments, **options)
-
-    monkeypatch.setattr(LocalStore, method, spy)
-
-
 def leftovers(catalog):
     return [name for name in files_of(catalog) if name.startswith(("work/", "runs/"))]
 
@@ -86,6 +73,7 @@ def is_running(pid):
         ("write", "work/", 1),
         ("write", "shards/", 3),
         ("write", "tracks/", 3),
+        ("write", "tiers/", 3),
         ("create", "snapshots/", 3),
     ],
 )
@@ -221,7 +209,7 @@ def test_an_object_that_is_listed_twice_is_one_track(night, monkeypatch):
 def test_a_disk_that_fills_at_any_stage_fails_cleanly(night, decoded, monkeypatch):
     write_source(night.source, NEW, first_seed=10)
     real = os.replace, os.link
-    for folder in ("runs", "work", "fingerprints", "shards", "tracks", "snapshots"):
+    for folder in ("runs", "work", "fingerprints", "shards", "tracks", "tiers", "snapshots"):
 
         def full(call, folder=folder):
             def refuse(partial, path):
@@ -292,7 +280,7 @@ def test_objects_that_change_or_go_mid_run_wait_for_the_next(night, monkeypatch)
 
 
 def test_a_catalog_of_a_newer_format_is_left_alone(night):
-    later = {"format_version": 2, "something": "else"}
+    later = {"format_version": 3, "something": "else"}
     (night.catalog / "snapshots/0000000002.json").write_text(json.dumps(later))
     before = files_of(night.catalog)
     with pytest.raises(NewerFormatError, match="upgrade"):

@@ -8,6 +8,7 @@ import pytest
 from apache_beam.internal import pickler
 from apache_beam.internal.cloudpickle import cloudpickle
 
+from earmark.catalog.format import tier
 from earmark.lookup.searcher import Catalog
 from earmark.pipelines.index.command import reindex
 from earmark.pipelines.ingest.command import ingest
@@ -37,6 +38,7 @@ def runs(monkeypatch):
 def test_the_cluster_path_gives_the_same_catalog(first_night, decoded, tmp_path, runs, monkeypatch):
     # Beam's in-memory runner stands in; steps then share nothing with the driver but the stores.
     monkeypatch.setattr(runner, "_LOCAL_RUNNERS", set())
+    monkeypatch.setattr(tier, "RANGE_FRAMES", 100)
     options = {
         "beam_options": [
             "--runner=apache_beam.runners.portability.fn_api_runner.FnApiRunner",
@@ -47,7 +49,7 @@ def test_the_cluster_path_gives_the_same_catalog(first_night, decoded, tmp_path,
     catalog = tmp_path / "catalog"
     assert counts(ingest(first_night.source, catalog, **options)) == {"added": 4}
     assert searchable(catalog) == searchable(first_night.catalog)
-    assert len(files_of(catalog)) == 4
+    assert len(files_of(catalog)) == 6  # two of them the tier's
 
     pipeline, result = runs[-1]
     assert pipeline.options.get_all_options()["job_name"] == "nightly"
@@ -55,6 +57,7 @@ def test_the_cluster_path_gives_the_same_catalog(first_night, decoded, tmp_path,
     for counter in result.metrics().query()["counters"]:
         counters[counter.key.metric.name] += counter.committed
     assert [counters[name] for name in ("listed", "added", "shards_built")] == [4, 4, 1]
+    assert counters["tiers_built"] == 1
     steps = pipeline.to_runner_api().components.transforms.values()
     # Dask is silently wrong on a graph that forks.
     primitives = [

@@ -7,10 +7,13 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from earmark.beam import WriteToCatalog
 from earmark.catalog.commit import Transaction
+from earmark.catalog.format import tier
 from earmark.catalog.upkeep.status import status
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines.index.command import reindex
-from earmark.pipelines.index.pipeline import BuildFiles, CommitShards
+from earmark.pipelines.index.jobs import BuiltRanges, BuiltSegments, BuiltShares
+from earmark.pipelines.index.pipeline import CommitShards
+from earmark.pipelines.index.steps import BuildFiles, PlanRound
 from earmark.pipelines.ingest import command
 from earmark.pipelines.ingest.pipeline import (
     CommitSnapshot,
@@ -26,14 +29,29 @@ from support.nights import NAMES, counts
 from support.replays import Replays
 
 NEW = ["n1.wav", "n2.wav", "n3.wav"]
-STEPS = (CompareWithCatalog, HashAndStage, PlanBuilds, BuildFiles, CommitSnapshot)
+STEPS = (
+    (CompareWithCatalog, None),
+    (HashAndStage, 0),
+    (PlanBuilds, 0),
+    (BuildFiles, 0),
+    (PlanRound, 0),
+    (BuildFiles, 1),
+    (PlanRound, 1),
+    (BuildFiles, 2),
+    (CommitSnapshot, 0),
+)
+
+
+@pytest.fixture(autouse=True)
+def work_in_every_round(monkeypatch):
+    monkeypatch.setattr(tier, "RANGE_FRAMES", 100)
 
 
 def replayed_from(replays, first):
     """What Dask does when the results of all the steps since `first` are lost."""
-    outputs = replays.again(first)
+    outputs = replays.again(*first)
     for step in STEPS[STEPS.index(first) + 1 :]:
-        outputs = replays.again(step, [value for _, value in outputs])
+        outputs = replays.again(*step, [value for _, value in outputs])
     return outputs
 
 
@@ -95,25 +113,58 @@ def test_a_rebuild_that_commits_twice_lands_once(night, monkeypatch):
     assert any(isinstance(step, CommitShards) for _, step, _ in replays.calls)
 
 
-@pytest.mark.parametrize("mixed", [PlanBuilds, CommitSnapshot])
+def spoil_first(monkeypatch, step, spoil):
+    """Lets `spoil` change a step's inputs, until it has found something to change."""
+    real, spoilt = step.process, []
+
+    def process(self, group):
+        values = list(group[1])
+        if not spoilt and spoil(values):
+            spoilt.append(True)
+        yield from real(self, (group[0], values))
+
+    monkeypatch.setattr(step, "process", process)
+    return spoilt
+
+
+def add_earlier_batch(batches):
+    old = next(batch for batch in batches if batch.staged)
+    batches.append(replace(old, stamp=old.stamp._replace(origin="old"), listing=None))
+    return True
+
+
+def from_earlier_plan(kind, **nothing):
+    def spoil(results):
+        if old := next((result for result in results if isinstance(result.built, kind)), None):
+            results.remove(old)
+            built, note = replace(old.built, **nothing), old.note._replace(origin="old")
+            results.append(replace(old, built=built, note=note))
+        return old
+
+    return spoil
+
+
+MIXED_ROUNDS = [
+    (PlanRound, from_earlier_plan(BuiltSegments, replaced=(), segments=())),
+    (PlanRound, from_earlier_plan(BuiltShares, shares=())),
+]
+MIXED_RANGES = from_earlier_plan(BuiltRanges, first=9)
+
+
+@pytest.mark.parametrize(
+    "mixed", [(PlanBuilds, add_earlier_batch), *MIXED_ROUNDS, (CommitSnapshot, MIXED_RANGES)]
+)
 def test_results_from_before_and_after_a_replay_are_not_committed_together(
     night, monkeypatch, mixed
 ):
     write_track(night.source / "n1.wav", 10)
-    real = mixed.process
-
-    def process(step, group):
-        values = list(group[1])
-        if mixed is PlanBuilds:  # An earlier comparison's batch is there beside this one's.
-            old = next(value for value in values if value.staged)
-            values.append(replace(old, stamp=old.stamp._replace(origin="old"), listing=None))
-        else:  # The shard is an earlier plan's, which had nothing to put in it.
-            old = next(value for value in values if hasattr(value.built, "segments"))
-            values.remove(old)
-            empty = replace(old.built, replaced=(), segments=())
-            values.append(replace(old, built=empty, note=old.note._replace(origin="old")))
-        yield from real(step, (group[0], values))
-
-    monkeypatch.setattr(mixed, "process", process)
+    spoil_first(monkeypatch, *mixed)
     assert counts(night.ingest()) == {"added": 1, "unchanged": 4, "reused": 1}
     assert set(searchable(night.catalog)) == {*NAMES, "n1.wav"}
+
+
+@pytest.mark.parametrize("mixed", [*MIXED_ROUNDS, (CommitShards, MIXED_RANGES)])
+def test_a_rebuild_with_mixed_results_starts_over(night, monkeypatch, mixed):
+    spoilt = spoil_first(monkeypatch, *mixed)
+    assert reindex(night.catalog).snapshot == 2 and spoilt
+    assert set(searchable(night.catalog)) == set(NAMES)

@@ -46,10 +46,21 @@ def random_fingerprint(scheme, frames, seed):
     return Fingerprint(values, active, anchors)
 
 
+def start_format_1(catalog):
+    """An empty catalog that stays in format 1 as it grows."""
+    with transaction(catalog, "ingest", create=True) as opened:
+        opened.commit(replace(opened.base, format_version=1), {})
+    return catalog
+
+
+def index_of(catalog, scheme="contrast"):
+    return CatalogReader.open(catalog).snapshot.index(scheme)
+
+
 def add_simulated(catalog, ids, *, frames=50, scheme="contrast"):
     """Commits random fingerprints through the real writers. Returns them by id."""
-    scheme = load_scheme(scheme)
     with transaction(catalog, "ingest", create=True) as opened:
+        scheme = load_scheme(scheme, version=opened.base.format_version)
         keys = {track: new_track_key(track, track, "1", opened.base.number) for track in ids}
         made = {track: random_fingerprint(scheme, frames, key) for track, key in keys.items()}
         stored = (StoredFingerprint(keys[track], track, made[track]) for track in keys)
@@ -64,6 +75,7 @@ def add_simulated(catalog, ids, *, frames=50, scheme="contrast"):
             TrackRow(key, track, "simulated", track, 0, "1", (), [scheme.name], seconds)
             for track, key in keys.items()
         ]
+        rows = [row._replace(anchored=index.identity.has_anchors) for row in rows]
         opened.commit(replace(with_tracks(opened.files, opened.base, rows), schemes=(index,)), {})
     return made
 

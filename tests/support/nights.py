@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 from earmark.isolation.pool import ProcessPool
 from earmark.pipelines.ingest.command import ingest
 from earmark.pipelines.runtime import worker
+from earmark.storage.local import LocalStore
 from support.catalogs import write_source
 
 NAMES = ("a.wav", "album/b.wav", "album/c.wav", "other/deep/er/d.wav")
@@ -80,6 +82,18 @@ def sabotage(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("PYTHONPATH", folder, prepend=os.pathsep)
     monkeypatch.setenv("SABOTAGE_MARKS", str(marks))
     return marks
+
+
+def before_first(monkeypatch, method, prefix, action):
+    """Runs `action` when a store is first asked to do `method` to a name with this prefix."""
+    real, once = getattr(LocalStore, method), threading.Lock()
+
+    def spy(store, name, *arguments, **options):
+        if name.startswith(prefix) and once.acquire(blocking=False):
+            action()
+        return real(store, name, *arguments, **options)
+
+    monkeypatch.setattr(LocalStore, method, spy)
 
 
 def counts(report):

@@ -3,7 +3,8 @@
 import copy
 import functools
 
-from earmark.pipelines.index.pipeline import BuildFiles, CommitShards
+from earmark.pipelines.index.pipeline import CommitShards
+from earmark.pipelines.index.steps import BuildFiles, PlanRound
 from earmark.pipelines.ingest import pipeline
 from earmark.pipelines.sources.listing import ListLevel
 
@@ -13,6 +14,7 @@ STEPS = (
     pipeline.HashAndStage,
     pipeline.PlanBuilds,
     BuildFiles,
+    PlanRound,
     pipeline.CommitSnapshot,
     CommitShards,
 )
@@ -37,11 +39,11 @@ class Replays:
 
         return process
 
-    def again(self, kind, values=None):
-        """The outputs of one step's calls made anew, or of its last call with other values."""
+    def again(self, kind, turn=None, values=None):
+        """The outputs of a step's calls made anew, or of one, perhaps with other values."""
         outputs = []
         calls = [call for call in self.calls if isinstance(call[1], kind)]
-        for real, step, group in calls if values is None else calls[-1:]:
+        for real, step, group in calls if turn is None else [calls[turn]]:
             step = copy.deepcopy(step)
             step.job.driver.cancelled = False  # A cluster's workers do not hear of the job's end.
             step.start_bundle()
