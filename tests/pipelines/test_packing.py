@@ -101,7 +101,7 @@ def test_a_small_night_leaves_a_giant_tier_and_old_segments_alone():
 
 def test_a_year_of_nights_costs_what_the_operations_page_says():
     _, amplification, most = simulated(100_000, [1000] * 365)
-    assert (round(amplification), most) == (0, 0)
+    assert (round(amplification), most) == (9, 4)
 
 
 @pytest.mark.parametrize("seed", range(12))
