@@ -15,8 +15,9 @@ from earmark.pipelines.ingest.pipeline import UpdateCatalog
 from earmark.pipelines.ingest.plan import IngestOptions, IngestPlan
 from earmark.pipelines.ingest.publish import clear_staged
 from earmark.pipelines.match.answers import Search
-from earmark.pipelines.match.pinned import chosen_index, pin
-from earmark.pipelines.match.pipeline import IdentifyUploads
+from earmark.pipelines.match.parts import Split
+from earmark.pipelines.match.pinned import checked_parts, chosen_index, pin
+from earmark.pipelines.match.pipeline import IdentifyBatches
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.pipelines.runtime.runner import Execution
 from earmark.pipelines.runtime.steps import GATHER, Shuffled, Start
@@ -172,7 +173,7 @@ class ReadTracks(beam.PTransform):  # type: ignore[type-arg]
     Args:
         catalog: A folder or prefix.
         snapshot: By default the latest when the pipeline is built.
-        fingerprints: Fill in `frames`, `active`, and `bits` or `vectors`.
+        fingerprints: Fill in `frames`, `active`, `bits` or `vectors`, and `anchors`.
         scheme: Whose fingerprints; by default `contrast`, or else the catalog's first.
 
     Example:
@@ -226,6 +227,8 @@ class MatchAudio(beam.PTransform):  # type: ignore[type-arg]
         effort: How far the search reaches: `plain`, `normal` or `thorough`.
         false_match_rate: The accepted chance that an unknown upload gets a match.
         workers: Searching processes; by default all cores, or 1 for each worker of a cluster.
+        parts: Search the catalog in this many parts, so that a worker holds one at a time; by
+            default 1, or on a cluster as many as the index has.
         limits: The largest and longest file to accept.
         stall_seconds: How long an upload may go without progress.
 
@@ -243,23 +246,28 @@ class MatchAudio(beam.PTransform):  # type: ignore[type-arg]
         effort: Effort | str = Effort.NORMAL,
         false_match_rate: float = DEFAULT_FALSE_MATCH_RATE,
         workers: int | None = None,
+        parts: int | None = None,
         limits: Limits | None = None,
         stall_seconds: float = MATCH_STALL_SECONDS,
     ) -> None:
         super().__init__()
         self._store, self._snapshot, self._scheme = open_store(catalog), snapshot, scheme
         self._options, self._workers = SearchOptions.checked(effort, false_match_rate), workers
+        self._parts = checked_parts(parts)
         self._reading = ReadOptions.checked(key_file, limits, stall_seconds)
 
     def expand(self, uploads: Any) -> Any:
         job = Execution.within(uploads.pipeline, self._workers).job(self._reading.key())
         state = load_snapshot(self._store, self._snapshot)
         catalog = pin(self._store, state, self._scheme, self._reading.key_file, job.driver.key)
+        split = Split.of(
+            chosen_index(self._store, state, self._scheme), self._parts, local=job.local
+        )
         return (
             uploads
             | FindObjects(job)
             | beam.ParDo(BatchObjects(job))
-            | Shuffled(IdentifyUploads(job, Search(catalog, self._options, self._reading)))
+            | IdentifyBatches(job, Search(catalog, self._options, self._reading), split)
             | "Rows" >> beam.FlatMap(lambda answers: answers.rows).with_output_types(MatchRow)
         )
 
@@ -267,6 +275,7 @@ class MatchAudio(beam.PTransform):  # type: ignore[type-arg]
         return {
             "catalog": name_to_text(self._store.url),
             "snapshot": self._snapshot or "the latest",
+            "parts": self._parts or "the default",
             "effort": str(self._options.effort),
             "false_match_rate": self._options.false_match_rate,
             "keyed": bool(self._reading.key_file),

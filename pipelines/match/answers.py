@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
+from earmark.catalog.format.parts import Part
 from earmark.lookup.engines.protocol import SearchOptions
-from earmark.pipelines.match.pinned import PinnedCatalog, fetch, identify_upload
+from earmark.pipelines.match.pinned import PinnedCatalog, identify_upload, prepare
 from earmark.pipelines.runtime.worker import Worker
 from earmark.pipelines.sources.batches import ObjectBatch
 from earmark.pipelines.sources.source import ReadOptions, SourceObject, cause_of, read_isolated
@@ -25,31 +27,55 @@ class Search:
     reading: ReadOptions
 
 
-def identify_batch(
-    search: Search, worker: Worker, batch: ObjectBatch
-) -> tuple[list[MatchRow], bool]:
-    """The rows, and whether every upload could be fetched."""
-    if batch.done_before or not (items := list(batch.objects)):
-        return [], True
-    key, reading = worker.driver.key, search.reading
-    worker.processes.call(fetch, search.catalog, key)
-
-    def identify(item: SourceObject) -> Identification | EarmarkError:
-        arguments = item.id, search.catalog, key, search.options, reading.limits
-        return read_isolated(worker, item, reading, identify_upload, *arguments)
-
-    answers = worker.map(identify, items)
-    rows = [row for pair in zip(items, answers, strict=True) for row in _rows(search, *pair)]
-    return rows, not any(isinstance(answer, StoreError) for answer in answers)
+class Failure(NamedTuple):
+    cause: str
+    lasting: bool
+    """False if the upload could not be fetched, which may be different next time."""
 
 
-def _rows(
-    search: Search, item: SourceObject, answer: Identification | EarmarkError
-) -> list[MatchRow]:
+Outcome: TypeAlias = Identification | Failure
+
+
+@dataclass(frozen=True)
+class Answers:
+    batch: ObjectBatch
+    rows: list[MatchRow]
+    lasting: bool
+    """Whether another run would give the same rows."""
+
+
+def identify_batches(
+    search: Search, part: Part, worker: Worker, batches: Sequence[ObjectBatch]
+) -> Iterator[list[Outcome]]:
+    """For each batch, what one part says of each upload; nothing if it was done before."""
+    catalog, key, reading = search.catalog, worker.driver.key, search.reading
+    if uploads := sum(batch.objects.count for batch in batches if not batch.done_before):
+        worker.processes.call(prepare, catalog, part, key, uploads)
+
+    def identify(item: SourceObject) -> Outcome:
+        arguments = item.id, catalog, part, key, search.options, reading.limits
+        answer = read_isolated(worker, item, reading, identify_upload, *arguments)
+        if isinstance(answer, EarmarkError):
+            return Failure(cause_of(answer), not isinstance(answer, StoreError))
+        return answer
+
+    def identify_batch(batch: ObjectBatch) -> list[Outcome]:
+        return [] if batch.done_before else worker.map(identify, batch.objects)
+
+    return worker.run_tasks(identify_batch, batches)
+
+
+def answers_of(search: Search, batch: ObjectBatch, outcomes: Sequence[Outcome]) -> Answers:
+    pairs = zip(() if batch.done_before else batch.objects, outcomes, strict=True)
+    rows = [row for pair in pairs for row in _rows(search, *pair)]
+    return Answers(batch, rows, all(one.lasting for one in outcomes if isinstance(one, Failure)))
+
+
+def _rows(search: Search, item: SourceObject, answer: Outcome) -> list[MatchRow]:
     row = MatchRow(item.id, item.uri, item.version, None, dict(item.metadata or ()))
     row = row._replace(snapshot=search.catalog.snapshot, scheme=search.catalog.scheme)
-    if isinstance(answer, EarmarkError):
-        return [row._replace(error=cause_of(answer))]
+    if isinstance(answer, Failure):
+        return [row._replace(error=answer.cause)]
     row = row._replace(query_seconds=answer.seconds, note=answer.note, warnings=answer.warnings)
     ranked = enumerate(answer.matches, 1)
     return [row._replace(**match.to_json() | {"rank": rank}) for rank, match in ranked] or [row]

@@ -10,9 +10,10 @@ from earmark.catalog.snapshots import load_snapshot
 from earmark.hashing.audio.reader import Limits
 from earmark.lookup.engines.protocol import SearchOptions
 from earmark.pipelines.match.answers import Search
-from earmark.pipelines.match.parts import claim
-from earmark.pipelines.match.pinned import pin, spared_by_gc
-from earmark.pipelines.match.pipeline import MatchIntoParts
+from earmark.pipelines.match.output import claim
+from earmark.pipelines.match.parts import Split
+from earmark.pipelines.match.pinned import checked_parts, chosen_index, pin, spared_by_gc
+from earmark.pipelines.match.pipeline import MatchIntoFiles
 from earmark.pipelines.runtime.driver_link import Progress
 from earmark.pipelines.runtime.runner import Execution, run_pipeline
 from earmark.pipelines.sources.listing import ListSource
@@ -33,6 +34,7 @@ def match(
     false_match_rate: float = DEFAULT_FALSE_MATCH_RATE,
     overwrite: bool = False,
     workers: int | None = None,
+    parts: int | None = None,
     encoding: str | None = None,
     limits: Limits | None = None,
     stall_seconds: float = MATCH_STALL_SECONDS,
@@ -54,6 +56,8 @@ def match(
         false_match_rate: The accepted chance that an unknown upload gets a match.
         overwrite: Replace the results of a finished run.
         workers: Searching processes; by default all cores, or 1 for each worker of a cluster.
+        parts: Search the catalog in this many parts, so that a worker holds one at a time; by
+            default 1, or on a cluster as many as the index has.
         encoding: The code page of a manifest that is not Unicode.
         limits: The largest and longest file to accept.
         stall_seconds: How long an upload may go without progress.
@@ -66,13 +70,15 @@ def match(
     reading = ReadOptions.checked(key_file, limits, stall_seconds)
     options = SearchOptions.checked(effort, false_match_rate)
     execution, store = Execution.of(workers, beam_options), open_store(catalog)
-    uploads = Source.at(source, encoding=encoding, output=(parts := open_store(output)))
+    parts = checked_parts(parts)
+    uploads = Source.at(source, encoding=encoding, output=(folder := open_store(output)))
     snapshot, job = load_snapshot(store), execution.job(reading.key(), progress)
     search = Search(
         pin(store, snapshot, scheme, reading.key_file, job.driver.key), options, reading
     )
+    split = Split.of(chosen_index(store, snapshot, scheme), parts, local=job.local)
     with spared_by_gc(store, "match", snapshot.number):
-        claim(parts, overwrite=overwrite)
-        steps = "Match" >> (ListSource(job, uploads) | MatchIntoParts(job, search, parts))
-        report = run_pipeline(steps, execution, job, parts, f"_{secrets.token_hex(8)}.result")
+        claim(folder, overwrite=overwrite)
+        steps = "Match" >> (ListSource(job, uploads) | MatchIntoFiles(job, search, split, folder))
+        report = run_pipeline(steps, execution, job, folder, f"_{secrets.token_hex(8)}.result")
     return MatchReport(**report)

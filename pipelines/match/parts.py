@@ -1,109 +1,131 @@
-"""The output of `match`: Parquet parts, each written by one task, and a marker written last."""
-
-from __future__ import annotations
+"""The steps that search each batch in every part of a catalog, and join what the parts say."""
 
 import hashlib
-import json
-import re
-import secrets
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from importlib.metadata import version
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Self, cast
 
-from earmark.catalog.format.parquet import from_parquet, rows_of, table_of, to_parquet
-from earmark.pipelines.match.answers import Search, count_rows
-from earmark.pipelines.runtime.worker import Worker
+from earmark.catalog.format.parts import Part
+from earmark.lookup.parts import PartialIdentification, combined
+from earmark.pipelines.match.answers import (
+    Answers,
+    Failure,
+    Outcome,
+    Search,
+    answers_of,
+    count_rows,
+    identify_batches,
+)
+from earmark.pipelines.match.pinned import chosen_parts, part_bytes
+from earmark.pipelines.runtime.steps import WorkerDoFn, add_to_counters
+from earmark.pipelines.runtime.worker import Job
 from earmark.pipelines.sources.batches import ObjectBatch
-from earmark.schemas.bulk import MatchReport
-from earmark.schemas.errors import EarmarkError, NotFoundError, UsageError
-from earmark.schemas.match_table import MATCHES
-from earmark.schemas.rows import MatchRow
-from earmark.storage.names import name_to_text
-from earmark.storage.store import Store
+from earmark.schemas.errors import EarmarkError
+from earmark.schemas.snapshot import SchemeIndex
 
-MARKER = "_SUCCESS"
-_PART = re.compile(r"matches-[0-9a-f]{32}\.parquet")
+_INDEX_BYTES_AN_UPLOAD_BYTE = 4
+"""Fetching is so much faster than searching that a part is repaid by a quarter of its size."""
 
 
 @dataclass(frozen=True)
-class Part:
-    name: str | None
-    counts: Counter[str]
-    """Under the names of `MatchReport`'s fields."""
-    audio_seconds: float = 0.0
+class Split:
+    parts: int
+    part_bytes: int
+
+    @classmethod
+    def of(cls, index: SchemeIndex, parts: int | None, *, local: bool) -> Self:
+        parts = chosen_parts(index, parts, local=local)
+        return cls(parts, part_bytes(index, parts))
 
 
-def claim(output: Store, *, overwrite: bool) -> None:
-    """Refuses an output that holds something to lose, or that readers would mix with the parts."""
-    where, path = name_to_text(output.url), output.local_path("")
-    if path and path.exists() and not path.is_dir():
-        raise UsageError(f"{where}: is a file; the output is a folder of Parquet files")
-    finished = False
-    for name in _names_in(output):
-        finished |= name == MARKER
-        if not _PART.fullmatch(name) and not name.startswith(("_", ".")):
+@dataclass(frozen=True)
+class Task:
+    """One batch against one part."""
+
+    part: Part
+    batch: ObjectBatch
+    join_key: int
+    outcomes: Sequence[Outcome] = ()
+
+
+def shuffle_key(part: Part, lane: int) -> int:
+    """A lane is a share of one part's tasks. A worker changes parts only between lanes."""
+    return lane * part.of + part.number
+
+
+class DealToParts(WorkerDoFn):
+    """Keys depend on the uploads alone, so that a replay deals alike whatever has been written."""
+
+    def __init__(self, job: Job, split: Split) -> None:
+        super().__init__(job)
+        self._split = split
+
+    def process(self, group: tuple[int, Iterable[ObjectBatch]]) -> Iterator[tuple[int, Task]]:
+        parts, batches = self._split.parts, _by_join_key(group[1])
+        cost = sum(batch.cost for batch in batches.values())
+        repaid = cost * _INDEX_BYTES_AN_UPLOAD_BYTE // max(self._split.part_bytes, 1)
+        lanes = 1 if self.job.local else max(repaid, 1)
+        for number, (join_key, batch) in enumerate(sorted(batches.items())):
+            if not batch.done_before:
+                self.job.driver.advance(expected=batch.cost * (parts - 1))
+            for part in (Part(n, parts) for n in range(parts)):
+                yield shuffle_key(part, number % lanes), Task(part, batch, join_key)
+
+
+def _by_join_key(batches: Iterable[ObjectBatch]) -> dict[int, ObjectBatch]:
+    """A key comes from the content, so that answers to different uploads are never joined."""
+    keyed = {}
+    seen: Counter[bytes] = Counter()
+    for batch in batches:
+        digest = hashlib.sha256(repr((list(batch.objects), batch.skipped)).encode()).digest()
+        seen[digest] += 1  # A user's pipeline may name the same uploads twice.
+        keyed[int.from_bytes(digest[:8]) // 4 + seen[digest]] = batch
+    return keyed
+
+
+class SearchPart(WorkerDoFn):
+    def __init__(self, job: Job, search: Search) -> None:
+        super().__init__(job)
+        self._search = search
+
+    def process(self, group: tuple[int, Iterable[Task]]) -> Iterator[tuple[int, Task]]:
+        tasks = sorted(group[1], key=attrgetter("batch.cost"), reverse=True)
+        with self.working() as worker:
+            batches = [task.batch for task in tasks]
+            found = identify_batches(self._search, tasks[0].part, worker, batches)
+            for outcomes, task in zip(found, tasks, strict=True):
+                yield task.join_key, replace(task, outcomes=outcomes)
+
+
+class JoinParts(WorkerDoFn):
+    def __init__(self, job: Job, search: Search, split: Split) -> None:
+        super().__init__(job)
+        self._search, self._parts = search, split.parts
+
+    def process(self, group: tuple[int, Iterable[Task]]) -> Iterator[Answers]:
+        by_part = {task.part.number: task for task in group[1]}
+        if missing := set(range(self._parts)) - set(by_part):
             raise EarmarkError(
-                f"{where}: holds {name_to_text(name)}; the output needs a folder of its own"
+                f"part {min(missing) + 1} of {self._parts} gave no answer for some uploads; "
+                "did the source change while the job ran?"
             )
-    if finished and not overwrite:
-        raise EarmarkError(f"{where}: holds the results of another run; --overwrite replaces them")
-    if finished:
-        output.delete(MARKER)
+        tasks = [by_part[number] for number in range(self._parts)]
+        # A part that was replayed may have found the batch's file written, and not searched.
+        if done := [task.batch for task in tasks if task.batch.done_before]:
+            yield answers_of(self._search, done[0], ())
+            return
+        by_upload = zip(*(task.outcomes for task in tasks), strict=True)
+        answers = answers_of(self._search, tasks[0].batch, [*map(_joined, by_upload)])
+        add_to_counters(count_rows(answers.rows))
+        yield answers
 
 
-def has_part(output: Store, search: Search, batch: ObjectBatch) -> bool:
-    with suppress(NotFoundError):
-        return bool(output.stat(_name_for(search, batch)))
-    return False
-
-
-def read_part(output: Store, search: Search, batch: ObjectBatch) -> Part:
-    table = from_parquet(output.read(name := _name_for(search, batch)))
-    return _summed_up(name, [MatchRow(*row) for row in rows_of(table)], batch.objects.count)
-
-
-def write_part(
-    output: Store, search: Search, batch: ObjectBatch, rows: Sequence[MatchRow], reusable: bool
-) -> Part:
-    name = _name_for(search, batch) if reusable else _part_name(secrets.token_hex())
-    output.write(name, to_parquet(table_of(rows, MATCHES)))
-    return _summed_up(name, rows, 0)
-
-
-def finish(output: Store, search: Search, parts: Sequence[Part], worker: Worker) -> MatchReport:
-    """Leaves exactly this run's parts, then the marker."""
-    names = {part.name for part in parts if part.name}
-    if not names:  # so that readers still find the columns
-        names.add(empty := _part_name(""))
-        output.write(empty, to_parquet(MATCHES.empty_table()))
-    present = set(filter(_PART.fullmatch, _names_in(output)))
-    if names - present:
-        raise EarmarkError(f"{name_to_text(output.url)}: lost parts; is another run writing there?")
-    worker.map(output.delete, present - names)
-    counts: Counter[str] = sum((part.counts for part in parts), Counter())
-    seconds = round(sum(part.audio_seconds for part in parts), 3)
-    catalog = search.catalog
-    report = MatchReport(catalog.snapshot, catalog.scheme, audio_seconds=seconds, **counts)
-    output.write(MARKER, json.dumps(report.to_json()).encode() + b"\n")
-    return report
-
-
-def _names_in(output: Store) -> Iterator[str]:
-    with suppress(NotFoundError):
-        yield from (info.name for info in output.list() if info.name)
-
-
-def _name_for(search: Search, batch: ObjectBatch) -> str:
-    """By all that decides the part's content, so that a retry replaces it and a rerun finds it."""
-    return _part_name(repr((version("earmark"), search, list(batch.objects))))
-
-
-def _part_name(recipe: str) -> str:
-    return f"matches-{hashlib.sha256(recipe.encode()).hexdigest()[:32]}.parquet"
-
-
-def _summed_up(name: str, rows: Sequence[MatchRow], reused: int) -> Part:
-    seconds = sum(row.query_seconds or 0 for row in rows if row.rank in (None, 1))
-    return Part(name, count_rows(rows) + Counter(reused=reused), seconds)
+def _joined(outcomes: Sequence[Outcome]) -> Outcome:
+    """An upload that any part failed to read has not been checked."""
+    if failures := [outcome for outcome in outcomes if isinstance(outcome, Failure)]:
+        # If another part read it, the fault is not the file's, and the next run should try again.
+        lasting = len(failures) == len(outcomes) and all(one.lasting for one in failures)
+        return Failure(failures[0].cause, lasting)
+    return combined(cast("Sequence[PartialIdentification]", outcomes))

@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import partial
 from typing import BinaryIO
 
+from earmark.catalog.format.parts import WHOLE, Part
 from earmark.catalog.leases import hold_lease
 from earmark.hashing.audio.reader import Limits
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.registry import DEFAULT_SCHEME, restore_scheme
 from earmark.lookup.engines.protocol import SearchOptions
-from earmark.lookup.searcher import Catalog
-from earmark.schemas.errors import CatalogError, StoreError
+from earmark.lookup.searcher import Catalog, CatalogPart
+from earmark.schemas.errors import CatalogError, StoreError, UsageError
 from earmark.schemas.results import Identification
 from earmark.schemas.snapshot import SchemeIndex, Snapshot
 from earmark.storage.names import name_to_text
 from earmark.storage.store import Store
+
+log = logging.getLogger("earmark")
+
+_MAX_PARTS = 4096
+_COLD_SEARCH_BYTES = 64 << 20
+"""About what a disk reads in order while it serves the scattered reads of one cold search."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,31 @@ def pin(
     return PinnedCatalog(store.url, snapshot.number, snapshot.run, stored.name, key_file)
 
 
+def checked_parts(parts: int | None) -> int | None:
+    if parts is not None and not (isinstance(parts, int) and 1 <= parts <= _MAX_PARTS):
+        raise UsageError(f"parts is {parts!r}: expected a whole number from 1 to {_MAX_PARTS}")
+    return parts
+
+
+def chosen_parts(index: SchemeIndex, parts: int | None, *, local: bool) -> int:
+    """One machine holds all the files anyway, and each part costs another search."""
+    parts = parts or (1 if local else index.parts)
+    if not Part(0, parts).is_efficient(index):
+        log.warning(
+            "the index is not laid out for %d parts, so workers hold more than their own; "
+            "`earmark reindex --parts %d` mends that",
+            parts,
+            parts,
+        )
+    return parts
+
+
+def part_bytes(index: SchemeIndex, parts: int) -> int:
+    """Roughly what a worker fetches to hold one of so many parts."""
+    total = sum(file.size for file in index.files())
+    return (total - sum(s.fingerprints.size for s in index.segments)) // min(parts, index.parts)
+
+
 @contextmanager
 def spared_by_gc(
     store: Store, operation: str, snapshot: int, *, must_write: bool = False
@@ -65,30 +98,57 @@ def spared_by_gc(
         yield run
 
 
-@lru_cache(maxsize=1)
-def opened(pinned: PinnedCatalog, key: Key | None) -> Catalog:
+@dataclass
+class _Held:
+    catalog: Catalog
+    searches: int = 0
+    warm: bool = False
+
+
+_held: dict[tuple[PinnedCatalog, Part, Key | None], _Held] = {}
+"""The one part that this process holds."""
+
+
+def opened(pinned: PinnedCatalog, part: Part, key: Key | None) -> Catalog:
     """`key` is the driver's on one machine, where its file may have been a pipe; else None."""
+    if (pinned, part, key) not in _held:
+        _held.clear()  # first, so that the cache may evict the last part to make room
+        _held[pinned, part, key] = _Held(_open(pinned, part, key))
+    return _held[pinned, part, key].catalog
+
+
+def _open(pinned: PinnedCatalog, part: Part, key: Key | None) -> Catalog:
+    kind = Catalog if part == WHOLE else partial(CatalogPart, part=part)
     source = key or pinned.key_file
     try:
-        return Catalog(pinned.location, scheme=pinned.scheme, key=source, snapshot=pinned.snapshot)
+        return kind(pinned.location, scheme=pinned.scheme, key=source, snapshot=pinned.snapshot)
     except StoreError as error:  # else it would pass for the fault of the upload at hand
         raise CatalogError(str(error)) from None
 
 
-def fetch(pinned: PinnedCatalog, key: Key | None) -> None:
-    """Fills this machine's cache, which can take far longer than any one upload may."""
-    opened(pinned, key)
+def prepare(pinned: PinnedCatalog, part: Part, key: Key | None, searches: int) -> None:
+    """Fills this machine's cache, which can take far longer than any one upload may.
+
+    It also reads the part into memory, once the searches that it has been told of repay that.
+    """
+    catalog, held = opened(pinned, part, key), _held[pinned, part, key]
+    held.searches += searches
+    index = chosen_index(catalog.reader.store, catalog.reader.snapshot, pinned.scheme)
+    if not held.warm and held.searches * _COLD_SEARCH_BYTES >= part_bytes(index, part.of):
+        catalog.warm()
+        held.warm = True
 
 
 def identify_upload(
     file: BinaryIO,
     name: str,
     pinned: PinnedCatalog,
+    part: Part,
     key: Key | None,
     options: SearchOptions,
     limits: Limits,
 ) -> Identification:
-    return opened(pinned, key).identify(
+    return opened(pinned, part, key).identify(
         file,
         name=name,
         effort=options.effort,

@@ -2,25 +2,35 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import duckdb
 import pyarrow.parquet as pq
 import pytest
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
+from earmark.catalog.format.parts import WHOLE, Part
+from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.isolation.pool import CrashError
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.match import command, parts, pinned, pipeline
+from earmark.pipelines.match import command, pinned, pipeline
 from earmark.pipelines.match.command import match
+from earmark.pipelines.match.output import MARKER
+from earmark.pipelines.match.parts import DealToParts, JoinParts, Split, Task
+from earmark.pipelines.runtime import runner
+from earmark.pipelines.runtime.worker import Packed
 from earmark.pipelines.sources import batches
+from earmark.pipelines.sources.source import SourceObject
 from earmark.schemas.errors import EarmarkError, StoreError, UsageError
 from earmark.schemas.match_table import MATCHES
 from earmark.storage.locations import open_store
 from support.catalogs import RATE, files_of, write_track
 from support.command import run_json
 from support.emulators import ALWAYS, gcs_emulator
+from support.layouts import lay_out
 from support.music import piece, write_wav
 
 
@@ -104,19 +114,20 @@ def test_nothing_is_overwritten_unasked(night, uploads, tmp_path):
     assert {row["snapshot"] for row in rows_in(output)} == {2}
 
 
-def test_a_stopped_run_is_taken_up(night, uploads, tmp_path, decoded, monkeypatch):
+@pytest.mark.parametrize("parts", [1, 2])
+def test_a_stopped_run_is_taken_up(night, uploads, tmp_path, decoded, monkeypatch, parts):
     def stop(*_):
         raise StoreError("the disk is full")
 
     monkeypatch.setattr(batches, "_BATCH_OBJECTS", 1)
     with monkeypatch.context() as patch, pytest.raises(StoreError, match="disk is full"):
         patch.setattr(pipeline, "finish", stop)
-        match(night.catalog, uploads, tmp_path / "out")
+        match(night.catalog, uploads, tmp_path / "out", parts=parts)
     assert "_SUCCESS" not in files_of(tmp_path / "out")
     write_track(uploads / "own work.wav", 4)
     decoded.clear()
-    report = match(night.catalog, uploads, tmp_path / "out")
-    assert (decoded, report.reused, report.matched) == (["own work.wav"], 4, 3)
+    report = match(night.catalog, uploads, tmp_path / "out", parts=parts)
+    assert (decoded, report.reused, report.matched) == (["own work.wav"] * parts, 4, 3)
     assert len(rows_in(tmp_path / "out")) == 6
 
 
@@ -131,6 +142,89 @@ def test_a_crash_costs_one_upload(night, uploads, tmp_path, warm_pool, monkeypat
     monkeypatch.setattr(warm_pool, "call", call)
     assert match(night.catalog, uploads, tmp_path / "out").matched == 2
     assert "crashed" in rows_in(tmp_path / "out")[3]["error"]
+
+
+@pytest.mark.parametrize("parts", [2, 3])
+def test_parts_give_the_rows_of_one(night, uploads, tmp_path, monkeypatch, parts):
+    monkeypatch.setattr(batches, "_BATCH_OBJECTS", 2)
+    lay_out(night.catalog, True, True)
+    whole, progress = match(night.catalog, uploads, tmp_path / "one"), []
+    options = {"parts": parts, "progress": lambda *p: progress.append(p)}
+    assert match(night.catalog, uploads, tmp_path / "out", **options) == whole
+    assert whole.matches == 3 and rows_in(tmp_path / "out") == rows_in(tmp_path / "one")
+    assert progress[-1][0] == progress[-1][1] and all(done <= total for done, total in progress)
+
+
+def test_the_default_is_one_part_here_and_the_indexs_on_a_cluster(
+    night, uploads, tmp_path, decoded, monkeypatch, caplog
+):
+    lay_out(night.catalog, True, True)
+    report = match(night.catalog, uploads, tmp_path / "one")
+    assert len(decoded) == 5
+    monkeypatch.setattr(runner, "_LOCAL_RUNNERS", set())
+    cluster = [f"--runner={FnApiRunner.__module__}.FnApiRunner"]
+    assert match(night.catalog, uploads, tmp_path / "two", beam_options=cluster) == report
+    assert len(decoded) == 15 and "reindex" not in caplog.text
+    match(night.catalog, uploads, tmp_path / "three", parts=3, beam_options=cluster)
+    assert "reindex --parts 3" in caplog.text
+    with pytest.raises(UsageError, match="parts is 0"):
+        match(night.catalog, uploads, tmp_path / "none", parts=0)
+
+
+def test_a_failure_in_one_part_is_an_error_and_is_tried_again(
+    night, uploads, tmp_path, warm_pool, monkeypatch
+):
+    real = warm_pool.call
+
+    def call(function, *arguments, **options):
+        if arguments[0] == "deep/mix.wav" and Part(1, 2) in arguments:
+            raise CrashError("the worker crashed (Segmentation fault)")
+        return real(function, *arguments, **options)
+
+    lay_out(night.catalog, True, True)
+    with monkeypatch.context() as patch:
+        patch.setattr(warm_pool, "call", call)
+        report = match(night.catalog, uploads, tmp_path / "out", parts=2)
+    row = rows_in(tmp_path / "out")[1]
+    assert (report.matched, report.unreadable, row["track"]) == (1, 2, None)
+    assert "crashed" in row["error"]
+    assert match(night.catalog, uploads, tmp_path / "out", parts=2, overwrite=True).matched == 2
+
+
+def batch_of(name):
+    return batches.ObjectBatch(Packed.of([SourceObject(name, name, 100, "1")]), 100)
+
+
+def test_a_join_that_lacks_a_part_fails():
+    step = JoinParts(runner.Execution(1, local=False).job(), None, Split(3, 0))
+    tasks = [Task(Part(number, 3), batch_of("a"), 7) for number in (0, 2, 2)]
+    with pytest.raises(EarmarkError, match="part 2 of 3 gave no answer"):
+        list(step.process((7, tasks)))
+
+
+def test_a_shuffle_key_has_one_part_and_enough_work_and_a_replay_deals_alike():
+    def dealt(given):
+        step = DealToParts(runner.Execution(1, local=False).job(), Split(3, part_bytes=4000))
+        return [(key, task.part, task.join_key) for key, task in step.process((0, given))]
+
+    given = [batch_of(str(number % 39)) for number in range(40)]
+    tasks = dealt(given)
+    assert len({task[0] for task in tasks}) == len({task[:2] for task in tasks}) == 12
+    assert len({task[1:] for task in tasks}) == 120
+    assert dealt([replace(batch, done_before=True) for batch in reversed(given)]) == tasks
+
+
+def test_a_part_is_warmed_once_when_the_searches_repay_it(night, monkeypatch):
+    reader, warmed = CatalogReader.open(night.catalog), []
+    catalog = pinned.pin(reader.store, reader.snapshot, None, None, None)
+    size = pinned.part_bytes(reader.snapshot.index("contrast"), 1)
+    monkeypatch.setattr(pinned, "_COLD_SEARCH_BYTES", size / 5)
+    monkeypatch.setattr(Catalog, "warm", lambda self: warmed.append(self))
+    counts = []
+    for _ in range(4):
+        pinned.prepare(catalog, WHOLE, None, 2)
+        counts.append(len(warmed))
+    assert counts == [0, 0, 1, 1]
 
 
 def test_gc_spares_the_snapshot_of_a_running_job(night, uploads, tmp_path, monkeypatch):
@@ -181,10 +275,10 @@ def test_a_failing_bucket_stops_the_run_and_a_denied_object_is_asked_again(night
         service.reset()
         assert match(*arguments, overwrite=True).matched == 1
         marker, _ = sorted(info.name for info in bucket.list("out/"))
-        assert marker == f"out/{parts.MARKER}"
+        assert marker == f"out/{MARKER}"
 
 
 def test_the_command(first_night, uploads, tmp_path):
-    options = ("--workers", 1, "--effort", "plain", "--", "--runner=DirectRunner")
+    options = ("--workers", 1, "--effort", "plain", "--parts", 2, "--", "--runner=DirectRunner")
     (report,) = run_json("match", first_night.catalog, uploads, tmp_path / "out", *options)
     assert (report["matched"], report["unreadable"]) == (2, 1)

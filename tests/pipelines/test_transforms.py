@@ -180,9 +180,8 @@ def test_fingerprints_are_the_catalogs_own(night, scheme, monkeypatch):
     assert (rows["gone.wav"].error, rows["text.mp3"].frames) == ("no such file", None)
     for track in tracks:
         row = rows[track.id]
-        assert (row.frames, row.active, row.bits, row.vectors, row.anchors) == track[
-            -5:
-        ] and not row.error
+        stored = row.frames, row.active, row.bits, row.vectors, row.anchors
+        assert stored == track[-5:] and not row.error
         values = earmark.hash_audio(row.uri, scheme=scheme).fingerprint.values
         assert row.bits == values.tobytes() or row.vectors == values.ravel().tolist()
 
@@ -201,7 +200,8 @@ def test_tracks_of_one_snapshot_go_into_beams_sink(night, tmp_path):
     assert pq.read_table(tmp_path / "hashes")["vectors"].null_count == 0
 
 
-def test_matching_gives_the_rows_of_match(night, tmp_path):
+@pytest.mark.parametrize("parts", [None, 2])
+def test_matching_gives_the_rows_of_match(night, tmp_path, parts):
     (tmp_path / "list.csv").write_text("uri,user\nsource/a.wav,ann\nother.wav,bob\ngone.wav,cy\n")
     write_track(tmp_path / "other.wav", 99)
     earmark.match(night.catalog, tmp_path / "list.csv", tmp_path / "out")
@@ -210,7 +210,7 @@ def test_matching_gives_the_rows_of_match(night, tmp_path):
         {"uri": row["query_uri"], "id": row["query"], "metadata": row["query_metadata"]}
         for row in expected.to_pylist()
     ]
-    rows, counters = run(MatchAudio(night.catalog), elements)
+    rows, counters = run(MatchAudio(night.catalog, parts=parts), elements)
     assert [row._asdict() for row in rows] == expected.to_pylist(maps_as_pydicts="strict")
     assert [row.track for row in rows] == [None, None, "a.wav"]
     assert [counters[name] for name in ("matched", "unmatched", "unreadable")] == [1, 1, 1]

@@ -1,0 +1,111 @@
+"""The output of `match`: Parquet files, each written by one task, and a marker written last."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+import secrets
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+
+from earmark.catalog.format.parquet import from_parquet, rows_of, table_of, to_parquet
+from earmark.pipelines.match.answers import Search, count_rows
+from earmark.pipelines.runtime.worker import Worker
+from earmark.pipelines.sources.batches import ObjectBatch
+from earmark.schemas.bulk import MatchReport
+from earmark.schemas.errors import EarmarkError, NotFoundError, UsageError
+from earmark.schemas.match_table import MATCHES
+from earmark.schemas.rows import MatchRow
+from earmark.storage.names import name_to_text
+from earmark.storage.store import Store
+
+MARKER = "_SUCCESS"
+_FILE_NAME = re.compile(r"matches-[0-9a-f]{32}\.parquet")
+
+
+@dataclass(frozen=True)
+class OutputFile:
+    name: str | None
+    counts: Counter[str]
+    """Under the names of `MatchReport`'s fields."""
+    audio_seconds: float = 0.0
+
+
+def claim(output: Store, *, overwrite: bool) -> None:
+    """Refuses an output that holds something to lose, or that readers would mix with its files."""
+    where, path = name_to_text(output.url), output.local_path("")
+    if path and path.exists() and not path.is_dir():
+        raise UsageError(f"{where}: is a file; the output is a folder of Parquet files")
+    finished = False
+    for name in _names_in(output):
+        finished |= name == MARKER
+        if not _FILE_NAME.fullmatch(name) and not name.startswith(("_", ".")):
+            raise EarmarkError(
+                f"{where}: holds {name_to_text(name)}; the output needs a folder of its own"
+            )
+    if finished and not overwrite:
+        raise EarmarkError(f"{where}: holds the results of another run; --overwrite replaces them")
+    if finished:
+        output.delete(MARKER)
+
+
+def has_file(output: Store, search: Search, batch: ObjectBatch) -> bool:
+    with suppress(NotFoundError):
+        return bool(output.stat(_name_for(search, batch)))
+    return False
+
+
+def read_file(output: Store, search: Search, batch: ObjectBatch) -> OutputFile:
+    table = from_parquet(output.read(name := _name_for(search, batch)))
+    return _summed_up(name, [MatchRow(*row) for row in rows_of(table)], batch.objects.count)
+
+
+def write_file(
+    output: Store, search: Search, batch: ObjectBatch, rows: Sequence[MatchRow], reusable: bool
+) -> OutputFile:
+    name = _name_for(search, batch) if reusable else _file_name(secrets.token_hex())
+    output.write(name, to_parquet(table_of(rows, MATCHES)))
+    return _summed_up(name, rows, 0)
+
+
+def finish(
+    output: Store, search: Search, files: Sequence[OutputFile], worker: Worker
+) -> MatchReport:
+    """Leaves exactly this run's files, then the marker."""
+    names = {file.name for file in files if file.name}
+    if not names:  # so that readers still find the columns
+        names.add(empty := _file_name(""))
+        output.write(empty, to_parquet(MATCHES.empty_table()))
+    present = set(filter(_FILE_NAME.fullmatch, _names_in(output)))
+    if names - present:
+        raise EarmarkError(f"{name_to_text(output.url)}: lost files; is another run writing there?")
+    worker.map(output.delete, present - names)
+    counts: Counter[str] = sum((file.counts for file in files), Counter())
+    seconds = round(sum(file.audio_seconds for file in files), 3)
+    catalog = search.catalog
+    report = MatchReport(catalog.snapshot, catalog.scheme, audio_seconds=seconds, **counts)
+    output.write(MARKER, json.dumps(report.to_json()).encode() + b"\n")
+    return report
+
+
+def _names_in(output: Store) -> Iterator[str]:
+    with suppress(NotFoundError):
+        yield from (info.name for info in output.list() if info.name)
+
+
+def _name_for(search: Search, batch: ObjectBatch) -> str:
+    """By all that decides the file's content, so that a retry replaces it and a rerun finds it."""
+    return _file_name(repr((version("earmark"), search, list(batch.objects))))
+
+
+def _file_name(recipe: str) -> str:
+    return f"matches-{hashlib.sha256(recipe.encode()).hexdigest()[:32]}.parquet"
+
+
+def _summed_up(name: str, rows: Sequence[MatchRow], reused: int) -> OutputFile:
+    seconds = sum(row.query_seconds or 0 for row in rows if row.rank in (None, 1))
+    return OutputFile(name, count_rows(rows) + Counter(reused=reused), seconds)
