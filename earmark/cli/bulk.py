@@ -17,6 +17,15 @@ from earmark.cli.output import clock, print_error, print_json, print_line, print
 from earmark.schemas.bulk import DEFAULT_MIN_SHARE, MATCH_STALL_SECONDS, DuplicateGroup
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
 
+PartsOption = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        help="Search the catalog in N parts, so that a worker holds one at a time. "
+        "By default 1, or on a cluster as many as the index has.",
+    ),
+]
+
 
 def duplicates(
     catalog: CatalogArgument,
@@ -31,6 +40,7 @@ def duplicates(
     scheme: SchemeOption = None,
     key_file: KeyFileOption = None,
     workers: WorkersOption = None,
+    parts: PartsOption = None,
     json: JsonOption = False,
 ) -> None:
     """List the tracks that are the same recording, and those that contain others.
@@ -46,6 +56,7 @@ def duplicates(
             key_file=key_file,
             min_share=min_share,
             workers=workers,
+            parts=parts,
             beam_options=beam_options or (),
             progress=report_progress,
         )
@@ -89,6 +100,7 @@ def match(
         bool, typer.Option("--overwrite", help="Replace the results that OUTPUT holds.")
     ] = False,
     workers: WorkersOption = None,
+    parts: PartsOption = None,
     encoding: EncodingOption = None,
     stall_seconds: Annotated[
         float, typer.Option(metavar="S", help="Give up on an upload that stalls this long, twice.")
@@ -98,7 +110,7 @@ def match(
     """Identify every upload in SOURCE, and write the answers to OUTPUT as Parquet.
 
     Each upload gets a row for each match, or else one row, with the error if it is unreadable.
-    Safe to interrupt and to run again: finished parts are reused.
+    Safe to interrupt and to run again: finished files are reused.
     """
     from earmark.pipelines.match.command import match as run
 
@@ -113,6 +125,7 @@ def match(
             false_match_rate=false_match_rate,
             overwrite=overwrite,
             workers=workers,
+            parts=parts,
             encoding=encoding,
             stall_seconds=stall_seconds,
             beam_options=beam_options or (),

@@ -5,12 +5,15 @@ One offset has to explain the whole: a piece that rearranges another's loops is 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from numpy.typing import NDArray
 
+from earmark.lookup.engines.contrast.codes import BITS, Words
+from earmark.lookup.engines.contrast.intrinsics import popcount
 from earmark.lookup.engines.protocol import Play
 from earmark.schemas.fingerprint import Fingerprint
 
@@ -23,63 +26,89 @@ _PLAY_TOLERANCE_SECONDS = 0.5
 
 class Alignment(NamedTuple):
     lag: float
-    """The frame of the whole at which the part starts."""
-    agrees: NDArray[np.bool_]
-    """For each active frame of the part."""
+    """The frame of the whole at which the piece starts."""
+    agreeing: int
+    """How many of the piece's active frames agree there."""
 
 
-def align_frames(whole: Fingerprint, part: Fingerprint) -> Alignment:
-    """For `contrast`. In looped music a search's plays hop between offsets, so it uses none."""
-    lag, frames = _best_lag(whole, part), np.flatnonzero(part.active)
-    lags = range(lag - _DRIFT_FRAMES, lag + _DRIFT_FRAMES + 2)
-    alike = np.array([_similarity(part, frames, whole, frames + shift) for shift in lags])
-    # A cut falls between two frames, and what is lost against one is gained against the other.
-    # Their sum is held against what a perfect copy would reach.
-    perfect = _smoothed(1 + _similarity(part, frames, part, frames + 1).clip(0))
-    levels = np.array([_smoothed(pair) for pair in alike[:-1] + alike[1:]]) / perfect
-    before, after = alike[_DRIFT_FRAMES : _DRIFT_FRAMES + 2].sum(axis=1).clip(1e-9)
-    return Alignment(lag + float(after / (before + after)), levels.max(axis=0) >= _MIN_LEVEL)
+class FrameAligner:
+    """Lays one `contrast` fingerprint over others, bit by bit.
+
+    A cut falls between two frames, and what is lost against one is gained against the other. So
+    the similarity at two neighbouring lags is summed, and held against what a perfect copy reaches.
+    """
+
+    def __init__(self, piece: Fingerprint) -> None:
+        self._frames, words = np.flatnonzero(piece.active), piece.values.view(np.uint64)
+        self._words = words.take(self._frames, axis=0)
+        self._perfect = BITS + _similarities(words, self._words, self._frames, 1, 1)[0].clip(0)
+
+    def align(self, whole: Fingerprint, guesses: Iterable[int]) -> Alignment:
+        """At the best lag within a frame of a guess. Looped music has many that are fair."""
+        words = whole.values.view(np.uint64)
+        lag = _best_lag(words, self._words, self._frames, np.fromiter(guesses, np.int64))
+        first, lags = lag - _DRIFT_FRAMES, 2 * _DRIFT_FRAMES + 2
+        alike = _similarities(words, self._words, self._frames, first, lags)
+        before, after = alike[_DRIFT_FRAMES : _DRIFT_FRAMES + 2].sum(axis=1).clip(1e-9).tolist()
+        return Alignment(lag + after / (before + after), _agreeing(alike, self._perfect))
 
 
-def align_plays(plays: Sequence[Play], part: Fingerprint, frame_seconds: float) -> Alignment:
-    """For any scheme, from the plays that a search with the part has found in the whole."""
-    times = np.flatnonzero(part.active) * frame_seconds
-    best = Alignment(0.0, np.zeros(len(times), np.bool_))
+def align_plays(plays: Sequence[Play], piece: Fingerprint, frame_seconds: float) -> Alignment:
+    """For any scheme, from the plays that a search with the piece has found in the whole."""
+    times = np.flatnonzero(piece.active) * frame_seconds
+    best = Alignment(0.0, 0)
     for offset in (play.track_start - play.query_start for play in plays):
-        agrees = np.zeros_like(best.agrees)
+        agrees = np.zeros(len(times), np.bool_)
         for play in plays:
             if abs(play.track_start - play.query_start - offset) < _PLAY_TOLERANCE_SECONDS:
                 agrees |= (times >= play.query_start) & (times <= play.query_end)
-        if agrees.sum() > best.agrees.sum():
-            best = Alignment(offset / frame_seconds, agrees)
+        if agrees.sum() > best.agreeing:
+            best = Alignment(offset / frame_seconds, int(agrees.sum()))
     return best
 
 
-def _best_lag(whole: Fingerprint, part: Fingerprint) -> int:
+@njit(cache=True, nogil=True)
+def _best_lag(
+    whole: Words, piece: Words, frames: NDArray[np.intp], guesses: NDArray[np.int64]
+) -> int:
     """The first of the two neighbouring lags at which the bits correlate most."""
-    size = 1 << (len(whole) + len(part)).bit_length()
-
-    def spectra(track: Fingerprint, byte: int) -> NDArray[Any]:
-        bits = np.unpackbits(track.values[None, :, byte], axis=0)
-        return np.fft.rfft((bits * np.float32(2) - 1) * track.active, size)
-
-    product = np.zeros(size // 2 + 1, np.complex64)
-    for byte in range(part.values.shape[1]):
-        product += (spectra(whole, byte) * spectra(part, byte).conj()).sum(axis=0)
-    correlation = np.fft.irfft(product, size)
-    lag = int((correlation + np.roll(correlation, -1)).argmax())
-    return lag if lag < len(whole) else lag - size
+    best, most = 0, -np.inf
+    for guess in guesses:
+        alike = _similarities(whole, piece, frames, guess - 1, 4)
+        before = alike[0].sum()
+        for shift in range(3):
+            after = alike[shift + 1].sum()
+            if before + after > most:
+                best, most = guess - 1 + shift, before + after
+            before = after
+    return best
 
 
-def _similarity(
-    one: Fingerprint, frames: NDArray[np.intp], other: Fingerprint, others: NDArray[np.intp]
-) -> NDArray[np.float64]:
-    """From -1 to 1 for each pair of frames; 0 beyond the ends of the other."""
-    differing = np.bitwise_count(one.values[frames] ^ other.values.take(others, 0, mode="clip"))
-    inside = (others >= 0) & (others < len(other))
-    return np.where(inside, 1 - differing.mean(axis=1) / 4, 0)
+@njit(cache=True, nogil=True)
+def _similarities(
+    whole: Words, piece: Words, frames: NDArray[np.intp], first_lag: int, lags: int
+) -> NDArray[np.int32]:
+    """(lags, frames): equal bits less unequal ones; 0 beyond the ends of the whole."""
+    alike = np.zeros((lags, len(frames)), np.int32)
+    for shift in range(lags):
+        for i in range(len(frames)):
+            at = frames[i] + first_lag + shift
+            if 0 <= at < len(whole):
+                low, high = piece[i, 0] ^ whole[at, 0], piece[i, 1] ^ whole[at, 1]
+                alike[shift, i] = BITS - 2 * (popcount(low) + popcount(high))
+    return alike
 
 
-def _smoothed(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    padded = np.pad(values, _WINDOW_FRAMES // 2, mode="reflect")
-    return np.convolve(padded, np.ones(_WINDOW_FRAMES), "valid")
+@njit(cache=True, nogil=True)
+def _agreeing(alike: NDArray[np.int32], perfect: NDArray[np.int32]) -> int:
+    """The frames around which some pair of neighbouring lags reaches the level of a copy."""
+    count, reach = len(perfect), _WINDOW_FRAMES // 2
+    agrees, sums = np.zeros(count, np.bool_), np.zeros(count + 1)
+    for shift in range(len(alike) - 1):
+        for i in range(count):
+            sums[i + 1] = sums[i] + (
+                alike[shift, i] + alike[shift + 1, i] - _MIN_LEVEL * perfect[i]
+            )
+        for i in range(count):
+            agrees[i] |= sums[min(i + reach + 1, count)] >= sums[max(i - reach, 0)]
+    return int(agrees.sum())

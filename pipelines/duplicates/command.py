@@ -8,7 +8,13 @@ from collections.abc import Sequence
 from earmark.catalog.snapshots import load_snapshot
 from earmark.lookup.keys import load_key
 from earmark.pipelines.duplicates.pipeline import DuplicatesPlan, FindDuplicates
-from earmark.pipelines.match.pinned import chosen_index, pin, spared_by_gc
+from earmark.pipelines.match.pinned import (
+    checked_parts,
+    chosen_index,
+    chosen_parts,
+    pin,
+    spared_by_gc,
+)
 from earmark.pipelines.runtime.driver_link import Progress
 from earmark.pipelines.runtime.runner import Execution, run_pipeline
 from earmark.pipelines.sources.source import absolute_url
@@ -24,6 +30,7 @@ def duplicates(
     key_file: str | os.PathLike[str] | None = None,
     min_share: float = DEFAULT_MIN_SHARE,
     workers: int | None = None,
+    parts: int | None = None,
     beam_options: Sequence[str] = (),
     progress: Progress | None = None,
 ) -> list[DuplicateGroup]:
@@ -36,6 +43,8 @@ def duplicates(
         min_share: Two tracks are the same if this share of the sound of each is in the other. If
             that holds for one of them only, the other contains it.
         workers: Searching processes; by default all cores, or 1 for each worker of a cluster.
+        parts: Search the catalog in this many parts, so that a worker holds one at a time; by
+            default 1, or on a cluster as many as the index has.
         beam_options: Beam's arguments, to run on a cluster.
         progress: Called with the work done and the work in all, on one machine.
 
@@ -45,12 +54,15 @@ def duplicates(
     """
     if not 0.5 <= min_share <= 0.95:
         raise UsageError(f"min_share is {min_share}: expected a share from 0.5 to 0.95")
+    parts = checked_parts(parts)
     execution, store = Execution.of(workers, beam_options), open_store(catalog)
     snapshot, reference = load_snapshot(store), absolute_url(key_file)
     job = execution.job(load_key(reference), progress)
     pinned = pin(store, snapshot, scheme, reference, job.driver.key)
-    sizes = tuple(s.fingerprints.rows for s in chosen_index(store, snapshot, scheme).segments)
-    steps = FindDuplicates(job, DuplicatesPlan(pinned, sizes, min_share))
+    index = chosen_index(store, snapshot, scheme)
+    sizes = tuple(segment.fingerprints.rows for segment in index.segments)
+    parts = chosen_parts(index, parts, local=job.local)
+    steps = FindDuplicates(job, DuplicatesPlan(pinned, sizes, parts, min_share))
     with spared_by_gc(store, "duplicates", snapshot.number, must_write=not job.local) as run:
         result = run_pipeline(steps, execution, job, store, f"runs/{run}-job.result")
     return [

@@ -20,10 +20,10 @@ def groups_of(links: Iterable[Link]) -> list[DuplicateGroup]:
         groups.append(_group("same", offsets))
     told = set()
     for link in ordered:
-        whole, part = (leaders.get(member, member) for member in (link.whole, link.part))
-        if whole != part and (whole, part) not in told:
-            told.add((whole, part))
-            groups.append(_group("contains", {link.whole: 0.0, link.part: link.offset}))
+        whole, piece = (leaders.get(member, member) for member in (link.whole, link.piece))
+        if whole != piece and (whole, piece) not in told:
+            told.add((whole, piece))
+            groups.append(_group("contains", {link.whole: 0.0, link.piece: link.offset}))
     return sorted(groups, key=lambda group: (group.relation != "same", group.tracks))
 
 
@@ -31,8 +31,8 @@ def _copies(links: Iterable[Link]) -> Iterator[dict[Member, float]]:
     """Each set of linked tracks, with where each starts in the one that has the most sound."""
     neighbours = defaultdict(list)
     for link in links:
-        neighbours[link.whole].append((link.part, link.offset))
-        neighbours[link.part].append((link.whole, -link.offset))
+        neighbours[link.whole].append((link.piece, link.offset))
+        neighbours[link.piece].append((link.whole, -link.offset))
     for first in sorted(neighbours):
         offsets, waiting = {first: 0.0}, deque([first])
         while waiting:

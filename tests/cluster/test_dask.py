@@ -110,6 +110,13 @@ def kill_one(cluster, moment):
         worker.relay.fail(kill, **moment)
 
 
+def about(row):
+    return {
+        name: pytest.approx(value, rel=0.02, abs=0.02) if isinstance(value, float) else value
+        for name, value in row.items()
+    }
+
+
 def test_a_node_has_only_the_wheel_and_shares_no_folder(driver):
     look = "import earmark, json, os, sys; print(json.dumps([earmark.__file__, os.listdir('/tmp'), "
     ((file, in_tmp, sees_this),) = driver.run(
@@ -145,16 +152,27 @@ def test_match(nights, cluster, world, driver):
     assert rows == matches_in(world.url("one-machine"))
     # The other catalog's shards hold the tracks in another order, which can move a fit slightly.
     for row, local in zip(rows, matches_in(world.url("local-matches")), strict=True):
-        assert row == {
-            name: pytest.approx(value, rel=0.02, abs=0.02) if isinstance(value, float) else value
-            for name, value in local.items()
-        }
+        assert row == about(local)
 
 
 def test_duplicates(nights, cluster, world):
     groups = cluster.run(*world.duplicates("dask"))
     assert groups == world.local["duplicates"]
     assert [group["relation"] for group in groups] == ["same", "contains", "contains"]
+
+
+def test_match_in_parts(nights, cluster, world, driver):
+    report = cluster.run(*world.match("dask", "in-parts"), "--parts=2")
+    assert cluster.on_both("GET", "/o/uploads/", "alt=media")
+    assert report == driver.run("earmark", *world.match("dask", "in-one-part"), "--workers=1")
+    for row, whole in zip(
+        *map(matches_in, map(world.url, ("in-parts", "in-one-part"))), strict=True
+    ):
+        assert row == about(whole)
+
+
+def test_duplicates_in_parts(nights, cluster, world):
+    assert cluster.run(*world.duplicates("dask"), "--parts=2") == world.local["duplicates"]
 
 
 def test_shards_are_built_on_both_workers(nights, cluster, world):

@@ -8,20 +8,24 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from earmark.catalog.format.parts import WHOLE, Part
 from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines.duplicates import links as duplicate_links
 from earmark.pipelines.duplicates.command import duplicates
 from earmark.pipelines.duplicates.groups import groups_of
-from earmark.pipelines.duplicates.links import Link, Member, find_links
+from earmark.pipelines.duplicates.links import Link, Member, Task, find_links, first_links
+from earmark.pipelines.duplicates.pipeline import DivideTracks, DuplicatesPlan
 from earmark.pipelines.index import packing
 from earmark.pipelines.ingest.command import ingest
 from earmark.pipelines.match.pinned import pin
 from earmark.pipelines.runtime import worker
+from earmark.pipelines.runtime.runner import Execution
 from earmark.schemas.errors import CatalogError, UsageError, WrongKeyError
 from support.catalogs import RATE, add_simulated, files_of
 from support.command import run, run_json
 from support.encoding import encode
+from support.layouts import lay_out
 from support.music import piece, write_wav
 
 
@@ -44,6 +48,14 @@ def ingested(folder, tracks, **options):
 
 def told(groups):
     return [(group.relation, *sorted(group.tracks)) for group in groups]
+
+
+def links_in(catalog, part):
+    reader = CatalogReader.open(catalog)
+    pinned = pin(reader.store, reader.snapshot, None, None, None)
+    segments = enumerate(reader.snapshot.index("contrast").segments)
+    tasks = (Task(part, number, range(one.fingerprints.rows)) for number, one in segments)
+    return [link for task in tasks for link in find_links(pinned, None, task, 0.8)]
 
 
 @pytest.fixture(scope="module")
@@ -121,7 +133,7 @@ def test_copies_are_found_across_shards_and_not_among_the_removed(decoded, tmp_p
     assert len(CatalogReader.open(catalog).shards("contrast")) == 2
     assert told(duplicates(catalog)) == [("same", "a.wav", "b.wav")]
     remove(catalog, ["a.wav"])
-    assert duplicates(catalog) == []
+    assert duplicates(catalog) == duplicates(catalog, parts=2) == []
     remove(catalog, ["b.wav", "other.wav"])
     before = files_of(catalog)
     assert duplicates(catalog) == [] and files_of(catalog) == before
@@ -131,17 +143,49 @@ def test_comparisons_grow_with_the_copies_and_not_with_the_pairs(decoded, tmp_pa
     copies = {f"{number:02}.wav": [music(1, number / 100, 8)] for number in range(24)}
     catalog = ingested(tmp_path, copies)
     add_simulated(catalog, [f"other {number}" for number in range(40)])
-    compared, real = [], duplicate_links._compare
-    monkeypatch.setattr(duplicate_links, "_compare", lambda *a: compared.append(a) or real(*a))
-    reader = CatalogReader.open(catalog)
-    pinned = pin(reader.store, reader.snapshot, None, None, None)
-    links = [
-        link
-        for number, shard in enumerate(reader.shards("contrast"))
-        for link in find_links(pinned, None, number, range(len(shard.live)), 0.8)
-    ]
+    compared, real = [], duplicate_links._link
+    monkeypatch.setattr(duplicate_links, "_link", lambda *a: compared.append(a) or real(*a))
+    links = links_in(catalog, WHOLE)
     assert told(groups_of(links)) == [("same", *copies)]
     assert len(compared) <= 3 * len(copies)
+    in_parts = [link for number in range(3) for link in links_in(catalog, Part(number, 3))]
+    assert len(in_parts) > len(links) and sorted(first_links(in_parts)) == sorted(links)
+
+
+@pytest.mark.parametrize(
+    "layout", [(True, True), (False,), (True, False)], ids=["tiers", "format-1", "both"]
+)
+def test_groups_are_the_same_in_any_layout_and_parts(library, decoded, tmp_path, layout):
+    catalog, progress = lay_out(shutil.copytree(library[0], tmp_path / "catalog"), *layout), []
+    assert duplicates(catalog) == library[1]
+    assert duplicates(catalog, parts=2, progress=lambda *p: progress.append(p)) == library[1]
+    assert progress[-1] == (36, 36)
+    assert duplicates(catalog, parts=3) == library[1]
+
+
+def test_a_part_is_searched_without_the_other_parts_tier(library, tmp_path):
+    catalog = lay_out(shutil.copytree(library[0], tmp_path / "catalog"), True, True)
+    reader = CatalogReader.open(catalog)
+    ours = set(reader.shards("contrast")[0].track_keys.tolist())
+    (catalog / reader.snapshot.index("contrast").tiers[1].ranges[0].name).unlink()
+    links = links_in(catalog, Part(0, 2))
+    assert {link.whole.key for link in links} <= ours
+    assert {link.piece.key in ours for link in links} == {True, False}
+
+
+def test_on_a_cluster_a_shuffle_key_has_one_part():
+    plan = DuplicatesPlan(None, (700, 0, 300), 4, 0.8)
+    step = DivideTracks(Execution(workers=1, local=False).job())
+    dealt = list(step.process((0, [plan])))
+    assert len({key for key, _ in dealt}) == len({(key, task.part) for key, task in dealt}) == 16
+    searched = [(t.part, t.segment, position) for _, t in dealt for position in t.positions]
+    assert len(searched) == len(set(searched)) == 4000
+
+
+def test_a_short_piece_is_found_and_one_that_is_merely_alike_is_not(decoded, tmp_path):
+    tracks = {"a.wav": [music(1)], "cut.wav": [music(1, 10.06, 12.6)]}
+    others = {f"{seed}.wav": [music(seed, 10, 11.3)] for seed in range(20, 30)}
+    assert told(duplicates(ingested(tmp_path, tracks | others))) == [("contains", *tracks)]
 
 
 def test_a_keyed_scheme_of_the_papers(decoded, tmp_path):
@@ -156,6 +200,7 @@ def test_a_keyed_scheme_of_the_papers(decoded, tmp_path):
         assert (group.relation, group.tracks) == ("same", ("a.wav", "b.wav"))
         assert group.offsets[1] == pytest.approx(1.5, abs=0.05)
     os.close(pipe)
+    assert duplicates(catalog, scheme="haitsma", key_file=key, parts=2) == [group]
     with pytest.raises(WrongKeyError):
         duplicates(catalog)
     with pytest.raises(CatalogError, match="has no ssc index, only contrast, haitsma"):
@@ -164,7 +209,7 @@ def test_a_keyed_scheme_of_the_papers(decoded, tmp_path):
 
 @given(st.lists(st.tuples(st.integers(0, 7), st.integers(0, 7), st.booleans())), st.randoms())
 def test_groups_keep_offsets_and_ignore_the_order_of_links(pairs, random):
-    members = [Member(number - 100, str(number), 9.0) for number in range(8)]
+    members = [Member(number - 100, str(number), 9.0, number) for number in range(8)]
     links = [Link(members[a], members[b], b - a, same) for a, b, same in pairs if a < b]
     groups = groups_of(links)
     assert groups_of(random.sample(links, len(links))) == groups
@@ -176,6 +221,9 @@ def test_groups_keep_offsets_and_ignore_the_order_of_links(pairs, random):
 
 def test_the_command(library, tmp_path):
     catalog, groups = library
-    assert run_json("duplicates", catalog, "--workers", 1) == [group.to_json() for group in groups]
+    assert run_json("duplicates", catalog, "--workers", 1, "--parts", 2) == [
+        group.to_json() for group in groups
+    ]
+    assert "parts is 0" in run("duplicates", catalog, "--parts", 0, expect=2).stderr
     assert "no catalog here" in run("duplicates", tmp_path / "none", expect=1).stderr
     assert not (tmp_path / "none").exists()
