@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from earmark.catalog.format.tier import FRAME_TABLES
 from earmark.catalog.open_index import OpenIndex
 from earmark.lookup.engines.contrast.engine import ContrastEngine
 from earmark.lookup.engines.contrast.null import NullModel
@@ -27,9 +28,10 @@ _EXCERPTS = 8
 _EXCERPT_FRAMES = 12
 _PHASES = (1, 3)
 """In ticks after a frame. A copy's frames may fall anywhere between the track's."""
+_PROBED_FRAMES = 40
 _PROBES = 24
 _TAG_TOLERANCE = 0.26
-_FRAME_FLOOR = 0.36
+_FRAME_FLOOR = 0.3
 _SCORE_FLOOR = 8.0
 _SCORED_FRAMES = 25
 """A seed's score rests on no more frames than this."""
@@ -48,14 +50,15 @@ class Candidates(Protocol):
 
 
 class ContrastCandidates:
-    """From the index's seeds alone. Following them, as a search does, costs ten times as much."""
+    """From the index's seeds alone. They give the lags, so no search has to follow them."""
 
     def __init__(self, engine: ContrastEngine, piece: StoredTrack, min_share: float) -> None:
         self._piece, self._needed = piece, min_share * len(piece.sound)
         frames, ticks = _excerpts(piece.sound), engine.scheme.frame_ticks
         self._ticks = (frames * ticks + np.array(_PHASES)[:, None]).ravel()
         codes = StoredQuery(engine.scheme, piece.fingerprint).codes(self._ticks, PLAIN)
-        rows = np.flatnonzero(np.tile(piece.fingerprint.active[frames], len(_PHASES)))
+        probed = _steadiest(piece.fingerprint, frames)
+        rows = (probed + len(frames) * np.arange(len(_PHASES))[:, None]).ravel()
         floor = _score_floor(engine, len(piece.sound))
         sweep = Sweep(np.ones(1), 1, _TAG_TOLERANCE, _FRAME_FLOOR, floor, piece.key)
         self._lags: dict[StoredTrack, list[int]] = {}
@@ -88,12 +91,21 @@ class ContrastCandidates:
 
 
 def _excerpts(sound: NDArray[np.intp]) -> NDArray[np.intp]:
-    """The frames to look up: runs that are spread evenly over the sound."""
+    """The frames that seeds may cover: runs that are spread evenly over the sound."""
     if sound[-1] - sound[0] < _EXCERPTS * _EXCERPT_FRAMES:
         return np.arange(sound[0], sound[-1] + 1)
     middles = sound[(2 * np.arange(_EXCERPTS) + 1) * len(sound) // (2 * _EXCERPTS)]
     starts = (middles - _EXCERPT_FRAMES // 2).clip(sound[0], sound[-1] + 1 - _EXCERPT_FRAMES)
     return np.unique(starts[:, None] + np.arange(_EXCERPT_FRAMES))
+
+
+def _steadiest(piece: Fingerprint, frames: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Which of the frames to probe: each bit that the next one changes halves the odds of a hit."""
+    ours, following = (piece.values.take(frames + n, 0, mode="clip").view("<u4") for n in (0, 1))
+    changed = np.bitwise_count((ours ^ following)[:, : len(FRAME_TABLES)] >> 8)
+    active = np.flatnonzero(piece.active[frames])
+    odds = (0.5 ** changed[active]).sum(axis=1)
+    return np.sort(active[np.argsort(-odds, kind="stable")[:_PROBED_FRAMES]])
 
 
 def _score_floor(engine: ContrastEngine, frames: int) -> float:
