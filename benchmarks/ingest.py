@@ -142,7 +142,9 @@ def unchanged(objects: int, scratch: Path) -> Figures:
     for info in open_store(source).list():
         uri, held = f"{root}/{info.name}", (DEFAULT_SCHEME,)
         key = new_track_key(info.name, uri, info.version, 0)
-        rows.append(TrackRow(key, info.name, root, uri, info.size, info.version, (), held))
+        rows.append(
+            TrackRow(key, info.name, root, uri, info.size, info.version, (), held, anchored=True)
+        )
     with transaction(catalog, "ingest", create=True) as opened:
         index = SchemeIndex(identity(load_scheme(DEFAULT_SCHEME)))
         opened.commit(replace(with_tracks(opened.files, opened.base, rows), schemes=(index,)), {})

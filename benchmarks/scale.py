@@ -100,7 +100,11 @@ def build(path: Path, tracks: Iterator[tuple[str, Fingerprint]]) -> Figures:
                 for name, fingerprint in shardful:
                     key = new_track_key(name, name, "1", 0)
                     seconds = len(fingerprint) * SCHEME.frame_seconds
-                    rows.append(TrackRow(key, name, "", name, 0, "1", (), [SCHEME.name], seconds))
+                    rows.append(
+                        TrackRow(
+                            key, name, "", name, 0, "1", (), [SCHEME.name], seconds, anchored=True
+                        )
+                    )
                     pickle.dump(StoredFingerprint(key, name, fingerprint), file)
             built, cost = worker.submit(_build_shard, opened.files, staging, len(shardful)).result()
             segments += built

@@ -95,6 +95,7 @@ class WriteToCatalog(beam.PTransform):  # type: ignore[type-arg]
         force: Prune even if more than half of them would go.
         dry_run: Count, and write nothing.
         retry_rejected: Read rejected files again, changed or not.
+        upgrade: Move a format-1 catalog to format 2, and read the tracks that lack anchors again.
         key_file: The path or URL of the secret key, where every worker can read it.
         workers: Decoding processes; by default all cores, or 1 for each worker of a cluster.
         limits: The largest and longest file to accept.
@@ -114,6 +115,7 @@ class WriteToCatalog(beam.PTransform):  # type: ignore[type-arg]
         force: bool = False,
         dry_run: bool = False,
         retry_rejected: bool = False,
+        upgrade: bool = False,
         key_file: str | os.PathLike[str] | None = None,
         workers: int | None = None,
         limits: Limits | None = None,
@@ -124,7 +126,9 @@ class WriteToCatalog(beam.PTransform):  # type: ignore[type-arg]
         self._schemes = [schemes] if isinstance(schemes, str) else list(schemes)
         reading = ReadOptions.checked(key_file, limits, stall_seconds)
         names = (name := name_to_text(source_name)), f"the source {name}"
-        self._options = IngestOptions(*names, reading, prune, force, dry_run, retry_rejected)
+        self._options = IngestOptions(
+            *names, reading, prune, force, dry_run, retry_rejected, upgrade
+        )
 
     def expand(self, audio: Any) -> Any:
         if not audio.is_bounded:

@@ -28,7 +28,20 @@ def catalog_of(folder, *shards, version=2):
                 key, seconds = new_track_key(track, track, "1", 0), len(samples) / RATE
                 made = fingerprint_samples(scheme, np.asarray(samples, np.float32))
                 stored.append(StoredFingerprint(key, track, made))
-                rows.append(TrackRow(key, track, "test", track, 0, "1", (), [scheme.name], seconds))
+                rows.append(
+                    TrackRow(
+                        key,
+                        track,
+                        "test",
+                        track,
+                        0,
+                        "1",
+                        (),
+                        [scheme.name],
+                        seconds,
+                        anchored=version > 1,
+                    )
+                )
             stored.sort(key=lambda row: row.key)
             segments += write_segments(opened.files, identity(scheme), scheme.index_entries, stored)
         tiers = (write_tier(opened.files, identity(scheme), segments),) if version > 1 else ()

@@ -88,8 +88,8 @@ def _tempos(*, independent: bool) -> dict[float, tuple[float, ...]]:
 
 _DEEP = Depth(96, 128, 1.6)
 PLANS = {
-    Effort.PLAIN: Plan({}, _DEEP, 0.07, Depth(0, 0, 1), 0),
-    Effort.NORMAL: Plan(_tempos(independent=False), _DEEP, 0.07, Depth(10, 13, 1.4), 64),
+    Effort.PLAIN: Plan({}, _DEEP, 0.055, Depth(0, 0, 1), 0),
+    Effort.NORMAL: Plan(_tempos(independent=False), _DEEP, 0.055, Depth(10, 13, 1.4), 64),
     Effort.THOROUGH: Plan(
         _tempos(independent=True), Depth(1024, 1365, 1.6), 1, Depth(48, 64, 1.4), 384
     ),
