@@ -81,7 +81,7 @@ def test_writing_gives_what_ingest_gives(first_night, decoded, tmp_path):
     assert (report.snapshot, report.added, report.audio_seconds) == (1, 4, 16)
     assert [counters[name] for name in ("listed", "added", "shards_built")] == [4, 4, 1]
     assert searchable(tmp_path) == searchable(first_night.catalog)
-    assert len(files_of(tmp_path)) == 4 and status(tmp_path).running == ()
+    assert len(files_of(tmp_path)) == 5 and status(tmp_path).running == ()
 
     decoded.clear()
     (report,), _ = run(WriteToCatalog(tmp_path, prune=True), rows_for(first_night, NAMES[1:]))
