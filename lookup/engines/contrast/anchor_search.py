@@ -40,6 +40,10 @@ class Peaks(NamedTuple):
     tempo: float
     codes: Codes
 
+    def part(self, chosen: NDArray[np.bool_]) -> Peaks:
+        codes = Codes(self.codes.planes[chosen], self.codes.strengths[chosen])
+        return Peaks(self.places[chosen], self.tempo, codes)
+
 
 def anchor_hits(
     query: AudioQuery, peaks: Peaks, target: Searchable, shifts: NDArray[np.bool_], probes: int

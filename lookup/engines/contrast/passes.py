@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from earmark.lookup.engines.contrast.anchor_search import Peaks, anchor_hits
-from earmark.lookup.engines.contrast.codes import Codes
 from earmark.lookup.engines.contrast.plan import ANCHOR_TEMPOS, Depth, Plan
 from earmark.lookup.engines.contrast.probe import Sweep, find_seeds, seed_at
 from earmark.lookup.engines.contrast.query import PLAIN, SHIFT_CENTS, AudioQuery, Query, Warp
@@ -97,9 +96,7 @@ class Passes(NamedTuple):
         if not peaks or not len(ticks) or not isinstance(query, AudioQuery):
             return []
         chosen = np.isin(peaks[0].places["tick"], ticks, kind="table")
-        peaks = [
-            Peaks(p.places[chosen], p.tempo, Codes(*(x[chosen] for x in p.codes))) for p in peaks
-        ]
+        peaks = [one.part(chosen) for one in peaks]
         probes = max(probes // self._spacing(len(ticks), DENSE_ROWS, 1, 5), 1)
         for number, target in enumerate(self.targets):
             if target.anchors:
@@ -121,7 +118,8 @@ class Passes(NamedTuple):
         return found
 
     def _from_hits(self, hits: NDArray[Any], number: int, most: int) -> list[NDArray[Any]]:
-        query, found = self.query, []
+        query = self.query
+        found: list[NDArray[Any]] = []
         while len(hits) and len(found) < most:
             frame, tick, shift, tempo, _ = hits[0].item()
             warp = Warp(tempo, shift * SHIFT_CENTS)
