@@ -28,7 +28,7 @@ from earmark.storage.store import Store
 log = logging.getLogger("earmark.catalog")
 
 # The rest of the memory is left for searching, and for the pages that searches bring in.
-_WARM_SHARE = 0.8
+_WARM_SHARE = 0.9
 # By `id`. Snapshots that share a file share its very arrays.
 _warm_arrays: weakref.WeakValueDictionary[int, NDArray[Any]] = weakref.WeakValueDictionary()
 _warm_indexes: weakref.WeakSet[OpenIndex] = weakref.WeakSet()
