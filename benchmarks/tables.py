@@ -80,6 +80,8 @@ def scale_targets(scale: Figures, lookup: Figures) -> Rows:
     each = " / ".join(f"{row['CPU ms a track']}" for row in builds(scale))
     costs = [size["cpu_seconds"] / size["tracks"] for size in scale["sizes"]]
     linear = costs[-1] <= _LINEAR_GROWTH * min(costs)
+    small = lookup["sizes"][:2][-1]
+    growth = round(large["miss"]["p50"] / small["miss"]["p50"], 2)
     return [
         _verdict(
             "Build CPU a track, by size",
@@ -91,6 +93,7 @@ def scale_targets(scale: Figures, lookup: Figures) -> Rows:
         target(f"{at} p95 of 5 s everyday hits", large["hits"]["everyday"]["p95"], 50, " ms"),
         target(f"{at} p95 of all hits, noisy and warped too", large["all_hits"]["p95"], 50, " ms"),
         target(f"{at} p95 of 10 s misses", large["miss"]["p95"], 1000, " ms"),
+        target(f"{at} median miss, times that at {small['tracks']:,}", growth, 3),
         reached(f"{at} everyday clips right", everyday, 99, "%"),
         *(
             target(f"{at} points lost, {group}", round(before[group] - after[group], 1), 5)
