@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -189,10 +189,6 @@ class Catalog:
         tracks = self.reader.tracks_by_key({play.track_key for play in plays})
         return [(play, tracks[play.track_key]) for play in plays if play.track_key in tracks]
 
-    def _ranked(self, plays: Sequence[Play]) -> list[tuple[Play, Track]]:
-        """Ties go by id, so that the order does not depend on where the tracks are stored."""
-        return sorted(self._with_tracks(plays), key=lambda one: (-one[0].merit, one[1].id))
-
     def _search(
         self, blocks: Iterable[Floats], options: SearchOptions
     ) -> tuple[list[Play], float, bool]:
@@ -232,10 +228,17 @@ class Catalog:
             note = "too short"
         elif not plays and silent:
             note = "silent"
-        matches = tuple(_match(play, track, seconds) for play, track in self._ranked(plays))
-        return Identification(
+        # Ties go by id, so that the order does not depend on where the tracks are stored.
+        ranked = sorted(self._with_tracks(plays), key=lambda one: (-one[0].merit, one[1].id))
+        matches = tuple(_match(play, track, seconds) for play, track in ranked)
+        answer = Identification(
             name, matches, round(seconds, 3), self.snapshot, self.scheme.name, note, warnings
         )
+        return self._with_evidence(answer, [play for play, _ in ranked])
+
+    def _with_evidence(self, answer: Identification, plays: list[Play]) -> Identification:
+        """For a part, whose answer has to be joined with others. Each match has its play."""
+        return answer
 
 
 class CatalogPart(Catalog):
@@ -249,21 +252,13 @@ class CatalogPart(Catalog):
         self, blocks: Iterable[Floats], name: str, options: SearchOptions
     ) -> PartialIdentification:
         """Search mono samples that are already at the scheme's rate, in bounded memory."""
-        return self._answer(name, *self._search(blocks, options))
+        return cast(PartialIdentification, self._answer(name, *self._search(blocks, options)))
 
-    def _answer(
-        self,
-        name: str,
-        plays: list[Play],
-        seconds: float,
-        silent: bool,
-        warnings: tuple[str, ...] = (),
-    ) -> PartialIdentification:
-        ranked = [play for play, _ in self._ranked(plays)]
+    def _with_evidence(self, answer: Identification, plays: list[Play]) -> PartialIdentification:
         return PartialIdentification(
-            **vars(super()._answer(name, plays, seconds, silent, warnings)),
-            merits=tuple(float(play.merit) for play in ranked),
-            agreements=tuple(play.agreement for play in ranked),
+            **vars(answer),
+            merits=tuple(float(play.merit) for play in plays),
+            agreements=tuple(play.agreement for play in plays),
         )
 
 
