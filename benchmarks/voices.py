@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-import soxr
 from numpy.random import Generator
 from numpy.typing import NDArray
 
 from benchmarks import corpus, damage
+from earmark.evaluation import effects
 from earmark.hashing.schemes.contrast import AnchoredContrast
 from earmark.lookup.engines.contrast.murkiness import STRETCH_TICKS, voice_signs
 from earmark.schemas.fingerprint import Floats
@@ -36,7 +36,7 @@ def main() -> None:
     tracks = (corpus.decoded(path, _RATE) for path in corpus.files(MUSIC_PACKAGES).values())
     music = [track for track in tracks if len(track) >= 30 * _RATE]
     speech = map(_speech, SPEECH_PACKAGES)
-    voices = [_sped(voice, speed) for voice in speech for speed in _VOICE_SPEEDS]
+    voices = [effects.speed(voice, _RATE, factor=f) for voice in speech for f in _VOICE_SPEEDS]
     spoken = np.arange(_EXAMPLES) % 2 == 1
     signs = np.array([_signs(_example(rng, music, voices if one else [])) for one in spoken])
     weights = _logistic_regression(signs, spoken).round(2)
@@ -59,7 +59,8 @@ def _example(rng: Generator, music: list[Floats], voices: list[Floats]) -> Float
     clip = np.zeros(1, np.float32)
     while clip.std() < 0.005:
         excerpt = _cut(rng, music[rng.integers(len(music))], 2 * _SAMPLES)
-        clip = _sometimes_in_a_room(rng, _sped(excerpt, rng.choice(_MUSIC_SPEEDS))[:_SAMPLES])
+        sped = effects.speed(excerpt, _RATE, factor=rng.choice(_MUSIC_SPEEDS))
+        clip = _sometimes_in_a_room(rng, sped[:_SAMPLES])
     if not voices:
         return clip
     voice = voices[rng.integers(len(voices))]
@@ -72,10 +73,6 @@ def _example(rng: Generator, music: list[Floats], voices: list[Floats]) -> Float
 def _cut(rng: Generator, sound: Floats, count: int) -> Floats:
     start = rng.integers(len(sound) - count)
     return np.array(sound[start : start + count])
-
-
-def _sped(sound: Floats, speed: float) -> Floats:
-    return np.asarray(soxr.resample(sound, _RATE * speed, _RATE))
 
 
 def _sometimes_in_a_room(rng: Generator, sound: Floats) -> Floats:
