@@ -15,16 +15,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import typer
 
 import earmark
-from earmark import beam
-from earmark.cli.main import _COMMANDS, app
+from earmark.cli.main import _COMMANDS
 from earmark.schemas import reports
 from support.encoding import encode
-from support.infra import TOP, parse_command
+from support.infra import TOP, command_named, parse_command
 from support.music import RATE, excerpt, piece
 from support.serving import serving
+from support.surface import public_names
 
 PAGES = {path.name: path for path in (TOP / "README.md", *sorted(TOP.glob("docs/*.md")))}
 BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -50,7 +49,7 @@ def blocks(page, *languages):
 
 
 def options_of(name):
-    parameters = typer.main.get_command(app).get_command(None, name).params
+    parameters = command_named(name).params
     return {flag for one in parameters for flag in one.opts if flag.startswith("--")}
 
 
@@ -147,7 +146,7 @@ def test_keywords_differ_from_options_only_as_the_page_says():
 
 
 def test_the_python_reference_has_every_public_name():
-    names = [*earmark.__all__, *beam.__all__]
+    names = [name.rpartition(".")[2] for name in public_names()]
     assert [name for name in names if not re.search(rf"`{name}\b", text("python.md"))] == []
 
 

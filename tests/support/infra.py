@@ -25,10 +25,14 @@ _SAMPLES = {
 }
 
 
+def command_named(name):
+    return typer.main.get_command(app).get_command(None, name)
+
+
 def parse_command(arguments):
     """The parameters that the command line gives its command. Bad usage raises."""
     name, *rest = arguments
-    command = typer.main.get_command(app).get_command(None, name)
+    command = command_named(name)
     assert command, f"no command {name}"
     return command.make_context(name, rest).params
 
