@@ -61,8 +61,20 @@ def _options() -> argparse.Namespace:
     add("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; all if none is named")
     add("--work", type=folder, default=corpus.cache_folder() / "work", help="takes up to 60 GB")
     add("--clips", type=folder, help="a folder of audio/, queries/ and truth.jsonl; made if absent")
+    add(
+        "--field",
+        type=folder,
+        metavar="FOLDER",
+        help="for field: holds catalog/, strangers/, rooms/, speakers/, noise/ and speech/",
+    )
     add("--sizes", type=int, nargs="*", default=SIZES, help="tracks in the large catalogs")
-    add("--tools", nargs="+", choices=comparison.TOOLS, default=comparison.TOOLS, help="for peers")
+    add(
+        "--tools",
+        nargs="+",
+        choices=comparison.TOOLS,
+        default=comparison.TOOLS,
+        help="for the parts peers, peer_cost and field",
+    )
     add("--peer-share", type=float, default=1.0, help="of the material; less saves nothing")
     add(
         "--every",

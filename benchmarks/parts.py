@@ -56,6 +56,15 @@ def ready_clips(space: Workspace, _: Namespace | None = None) -> None:
         clips.generate(space.clips)
 
 
+def _field(space: Workspace, options: Namespace) -> None:
+    """It has clips of its own, so it does not wait for the main set."""
+    if options.field is None:
+        print("field: skipped without --field FOLDER; its saved figures stay as they are")
+        return
+    for figures in _module("field").run(space, options.field, options.tools, options.every):
+        print(figures) if options.no_save else save("field", figures)
+
+
 def _large_catalog(space: Workspace) -> object:
     ready_clips(space)
     size = min(space.sizes, key=lambda size: abs(size - _LARGE_TRACKS), default=None)
@@ -95,6 +104,7 @@ COUNTED: dict[str, Part] = {
             space, given.tools, given.peer_share
         ),
     ),
+    "field": _field,
     "papers": _printing("papers", "papers drift", "papers noise", "papers figures"),
     "paper_search": _printing("paper_search", "papers search", "papers short"),
     "strangers": _printing("strangers", "strangers"),

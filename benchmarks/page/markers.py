@@ -16,6 +16,7 @@ _BLOCK = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 TABLES: dict[str, tuple[Callable[..., tables.Rows], tuple[str, ...]]] = {
     "accuracy": (tables.accuracy, ("lookup", "peers")),
     "headline": (tables.headline, ("lookup", "peers")),
+    "field": (tables.field, ("field",)),
     "peer-cost": (tables.peer_cost, ("peer_cost",)),
     "latencies": (tables.latencies, ("lookup",)),
     "ingest": (tables.ingest, ("ingest",)),

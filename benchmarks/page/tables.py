@@ -39,6 +39,32 @@ def headline(lookup: Figures, peers: Figures) -> Rows:
     return [{k: v for k, v in row.items() if k not in left_out} for row in accuracy(lookup, peers)]
 
 
+def field(figures: Figures) -> Rows:
+    """Earmark's cells also say what its default policy blocks."""
+
+    def marks(of: Figures, counts: Figures) -> dict[str, object]:
+        return {
+            **{group.capitalize(): percent for group, percent in of["groups"].items()},
+            f"Wrong track, of {counts['clips']:,}": of["wrong"],
+            f"False matches, of {counts['strangers']}": of["false"],
+        }
+
+    def cells(tool: Figures) -> Cells:
+        found = marks(tool["accuracy"], tool["accuracy"])
+        if "blocked" not in tool:
+            return found.items()
+        blocked = marks(tool["blocked"], tool["accuracy"])
+        return ((label, f"{found[label]} / {blocked[label]}".lower()) for label in found)
+
+    tools = figures["tools"]
+    columns = {label: tools[name] for name, label in _PEERS.items() if name in tools}
+    if ours := tools.get("earmark"):
+        columns["Earmark: found / blocked"] = ours
+        if large := ours.get("among"):
+            columns[f"Among {large['tracks']:,}: found / blocked"] = large
+    return _side_by_side("", {label: cells(tool) for label, tool in columns.items()})
+
+
 def peer_cost(cost: Figures) -> Rows:
     def cells(tool: Figures) -> Iterator[tuple[str, object]]:
         indexing = tool["index_cpu_seconds"] / cost["floor_cpu_seconds"]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import subprocess
 import sys
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +23,8 @@ _ALWAYS = "--maxtimebits 16 --verbose"
 _OUTCOME = re.compile(
     r"(?:Matched|NOMATCH:) (.+) [\d.]+ sec \d+ raw hashes(?: as (.+) at +(\S+) s with)?"
 )
+# Parts that run side by side share one installation.
+_INSTALLING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,11 @@ class Audfprint:
     options: str = ""
 
     def version(self) -> str:
-        if not (self.venv / "bin/audfprint").exists():
-            subprocess.run([sys.executable, "-m", "venv", self.venv], check=True)
-            pip = self.venv / "bin/pip"
-            subprocess.run([pip, "install", "--quiet", f"audfprint2=={VERSION}"], check=True)
+        with _INSTALLING:
+            if not (self.venv / "bin/audfprint").exists():
+                subprocess.run([sys.executable, "-m", "venv", self.venv], check=True)
+                pip = self.venv / "bin/pip"
+                subprocess.run([pip, "install", "--quiet", f"audfprint2=={VERSION}"], check=True)
         return VERSION
 
     def index(self, audio: Path, tracks: Mapping[str, Path], folder: Path) -> int:

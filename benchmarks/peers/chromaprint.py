@@ -11,13 +11,14 @@ import json
 import subprocess
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.material.clips import CONDITIONS, Clip
+from benchmarks.material.clips import Clip, Condition
 from benchmarks.material.scoring import Answer
 from benchmarks.peers.tool import Answers
 
@@ -27,7 +28,11 @@ ITEM_SECONDS = 1365 / 11025
 _DATABASE = "items.npz"
 
 
+@dataclass(frozen=True)
 class Chromaprint:
+    conditions: Mapping[str, Condition]
+    """They give the clips' lengths, and tell unknown music from silence and noise."""
+
     def version(self) -> str:
         return subprocess.check_output(["fpcalc", "-version"], text=True).split()[2]
 
@@ -50,12 +55,17 @@ class Chromaprint:
                 best[clip] = errors, Answer(str(ids[track]), (place - starts[track]) * ITEM_SECONDS)
         unknown: dict[int, list[float]] = defaultdict(list)
         for clip, (errors, _) in best.items():
-            if clip.track is None and clip.condition in CONDITIONS:
-                unknown[_seconds(clip)].append(errors)
+            if clip.track is None and clip.condition in self.conditions:
+                unknown[self._seconds(clip)].append(errors)
         limits: dict[int, float] = defaultdict(lambda: 0.5)
         limits |= {seconds: sorted(rates)[len(rates) // 100] for seconds, rates in unknown.items()}
-        accepted = {c: found for c, (errors, found) in best.items() if errors < limits[_seconds(c)]}
+        accepted = {
+            c: found for c, (errors, found) in best.items() if errors < limits[self._seconds(c)]
+        }
         return {clip.query: accepted.get(clip) for clip in clips}
+
+    def _seconds(self, clip: Clip) -> int:
+        return self.conditions[clip.condition].seconds if clip.condition in self.conditions else 10
 
 
 def nearest(items: Items, query: Items) -> tuple[float, int]:
@@ -64,10 +74,6 @@ def nearest(items: Items, query: Items) -> tuple[float, int]:
     for offset, item in enumerate(query):
         errors += np.bitwise_count(items[offset:][: len(errors)] ^ item)
     return int(errors.min()) / (32 * len(query)), int(errors.argmin())
-
-
-def _seconds(clip: Clip) -> int:
-    return CONDITIONS[clip.condition].seconds if clip.condition in CONDITIONS else 10
 
 
 def _items(path: Path) -> Items:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import av
 import numpy as np
 
-from benchmarks.harness import Figures, Workspace, cpu_seconds, saved
-from benchmarks.material.clips import SEED, Clip, read_truth
+from benchmarks.harness import Figures, Workspace, cpu_seconds, emptied, saved
+from benchmarks.material.clips import CONDITIONS, SEED, Clip, Condition, read_truth
 from benchmarks.material.scoring import score
 from benchmarks.peers.audfprint import TUNED, Audfprint
 from benchmarks.peers.chromaprint import Chromaprint
@@ -45,10 +45,17 @@ def cost(space: Workspace, names: Sequence[str]) -> Figures:
     }
 
 
+def tool_named(name: str, space: Workspace, conditions: Mapping[str, Condition]) -> Tool:
+    """For clips under these conditions."""
+    venv = space.work / "peers/venv"
+    tools = Earmark(), Chromaprint(conditions), Audfprint(venv), Audfprint(venv, TUNED)
+    return tools[TOOLS.index(name)]
+
+
 def _laid_out(space: Workspace, share: float) -> tuple[Path, list[str], list[Clip]]:
     """A folder with that share of the tracks alone, their names, and their clips."""
     tracks, clips = subset(space, share)
-    audio = _emptied(space.work / "peers/audio")
+    audio = emptied(space.work / "peers/audio")
     for name in tracks:
         (audio / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(space.audio / name, audio / name)
@@ -67,9 +74,7 @@ def subset(space: Workspace, share: float) -> tuple[list[str], list[Clip]]:
 def _measure(
     name: str, space: Workspace, audio: Path, tracks: list[str], clips: list[Clip]
 ) -> Figures:
-    venv, folder = space.work / "peers/venv", _emptied(space.work / "peers" / name)
-    tools: tuple[Tool, ...] = (Earmark(), Chromaprint(), Audfprint(venv), Audfprint(venv, TUNED))
-    tool = tools[TOOLS.index(name)]
+    tool, folder = tool_named(name, space, CONDITIONS), emptied(space.work / "peers" / name)
     version = tool.version()
     started = cpu_seconds()
     size = tool.index(audio, {track: audio / track for track in tracks}, folder)
@@ -89,9 +94,3 @@ def _decode(path: Path) -> float:
     with av.open(path) as container:
         stream = container.streams.audio[0]
         return sum(frame.samples for frame in container.decode(stream)) / stream.rate
-
-
-def _emptied(folder: Path) -> Path:
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
-    return folder

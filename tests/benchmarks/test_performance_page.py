@@ -9,7 +9,8 @@ from benchmarks.page import markers, tables
 
 def test_the_pages_show_the_saved_figures():
     text = "".join(page.read_text(encoding="utf-8") for page in markers.PAGES)
-    assert set(re.findall(r"<!-- table: (\S+) -->", text)) == set(markers.TABLES)
+    measured = {name for name, (_, parts) in markers.TABLES.items() if all(map(saved, parts))}
+    assert measured <= set(re.findall(r"<!-- table: (\S+) -->", text)) <= set(markers.TABLES)
     assert markers.filled(text) == text, "run `python -m benchmarks page`"
 
 
