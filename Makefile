@@ -5,8 +5,10 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 SOURCE := catalog earmark evaluation hashing isolation lookup pipelines schemas storage
 COMPILE := $(BIN)/python -m compileall -q $(SOURCE)
+ENGINE := lookup/engines/contrast
+SURROUNDINGS = $(foreach kind,singing speech noise rooms speakers,--$(kind) "$(MATERIAL)/train/$(kind)")
 
-.PHONY: demo test lint test-cluster test-install bench retrain constraints
+.PHONY: demo test lint test-recall test-cluster test-install bench retrain constraints
 
 demo: $(VENV)/installed
 	$(BIN)/earmark demo $(if $(AUDIO),"$(AUDIO)")
@@ -21,6 +23,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
+test-recall: $(VENV)/installed-dev
+	$(BIN)/python -m benchmarks.recall
+
 test-cluster: $(VENV)/installed-dev
 	PYTHON=$(BIN)/python tests/cluster/run $(PYTEST_ARGS)
 
@@ -30,8 +35,13 @@ test-install: $(VENV)/installed-dev
 bench: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks $(PARTS)
 
+# The score comes last, since it is fitted to the network's odds. None of these is part of a stored hash.
 retrain: $(VENV)/installed
-	$(BIN)/python -m benchmarks.retrain projections
+	$(if $(MATERIAL),,$(error MATERIAL has to name the folder of recordings: see docs/development.md))
+	$(INSTALL) '.[train]'
+	$(BIN)/python -m training network $(SURROUNDINGS) --output $(ENGINE)/restoration/weights.npz
+	$(BIN)/python -m training screening $(SURROUNDINGS) --output $(ENGINE)/restoration/screening.npz
+	$(BIN)/python -m training score $(SURROUNDINGS) --music "$(MATERIAL)/tune" --output $(ENGINE)/scoring/model.json
 
 # Pins what .venv holds. To upgrade, empty constraints.txt and delete .venv first.
 constraints: $(VENV)/installed-dev

@@ -1,4 +1,4 @@
-"""Fit and check the null model of `contrast`: `python -m benchmarks.strangers`.
+"""Check the false matches and likenesses of `contrast`: `python -m benchmarks.strangers`.
 
 Each query is a damaged clip whose own recording is hidden from the catalog. What the rest of its
 package matches counts as `same composer`; what the other packages match counts as `unrelated`.
@@ -17,29 +17,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.material import memory_catalog, quick_clips, sharing
 from benchmarks.material.quick_clips import MATERIALS, RATE, Material
-from earmark.lookup.engines.contrast.scoring.null import LEAST_HOURS, NullModel, exposure
-from earmark.lookup.engines.contrast.seeding.plan import PLANS
+from earmark.lookup.engines.contrast.tuning import LEAST_CATALOG_HOURS
 from earmark.lookup.engines.protocol import Play
-from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
+from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE
 
 SEED = 2
-_FITTING_RATE = 0.999
-"""So that there are chance matches to fit to, warped ones too."""
 RATES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-10)
-_WARPS = PLANS[Effort.NORMAL].warps
-_FITTED_MATCHES = 40
 
 
 class FalseMatch(NamedTuple):
     recording: str
     track: str
     chance: float
-    score: float
     warped: bool
     shared: bool
     """Whether the two tracks' waveforms show one recorded sound there."""
@@ -50,22 +43,19 @@ class FalseMatch(NamedTuple):
 
 
 class Answer(NamedTuple):
-    seconds: float
     other_hours: float
     """Of the packages that are not the query's."""
     matches: list[FalseMatch]
 
 
 def run(material: str, queries: int, seed: int, workers: int | None) -> dict[str, Any]:
-    chosen, fitting = MATERIALS[material], material == "tuning"
-    rate = _FITTING_RATE if fitting else RATES[0]
+    chosen = MATERIALS[material]
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "shard")
         memory_catalog.tier_of(path, memory_catalog.music(chosen.catalog).values())
         with ProcessPoolExecutor(workers, initializer=threadpool_limits, initargs=(1,)) as pool:
-            answers = list(
-                pool.map(partial(_ask, path, chosen, rate, seed), range(queries), chunksize=50)
-            )
+            ask = partial(_ask, path, chosen, seed)
+            answers = list(pool.map(ask, range(queries), chunksize=50))
     at_default = [
         min(passed, key=lambda match: match.chance)
         for one in answers
@@ -80,8 +70,6 @@ def run(material: str, queries: int, seed: int, workers: int | None) -> dict[str
             " and ".join(sorted((match.recording, match.track))) + " (shared)" * match.shared
             for match in at_default
         ).most_common(),
-        "fitted": fitting
-        and {"plain": _fit(answers, warped=False), "warped": _fit(answers, warped=True)},
     }
 
 
@@ -89,28 +77,26 @@ def _package(name: str) -> str:
     return name.split("/")[0]
 
 
-def _ask(path: Path, material: Material, rate: float, seed: int, number: int) -> Answer:
+def _ask(path: Path, material: Material, seed: int, number: int) -> Answer:
     clip, music = (
         quick_clips.draw(material, seed, number),
         memory_catalog.music(material.catalog),
     )
     names, hidden = list(music), memory_catalog.versions_of(clip.recording)
     tier = memory_catalog.open_tier(path, [key for key, name in enumerate(names) if name in hidden])
-    seconds, source = len(clip.samples) / RATE, quick_clips.recordings(material)[clip.recording]
+    source = quick_clips.recordings(material)[clip.recording]
 
     def described(play: Play) -> FalseMatch:
         track, chance = names[play.track_key], 1 - play.confidence
-        warped = play.pitch_cents != 0 or abs(play.tempo - 1) > 1e-9
-        null = NullModel(seconds, LEAST_HOURS, _WARPS)
-        score = null.threshold(min(max(chance, 1e-15), 1 - 1e-9), warped=warped)
+        warped = play.pitch_cents != 0 or abs(play.tempo - 1) > 1e-9 or play.reversed
         shared = chance <= RATES[1] and sharing.shares_a_recording(
             source[round(clip.start * RATE) :][: len(clip.samples)], music[track]
         )
-        return FalseMatch(clip.recording, track, chance, score, warped, shared)
+        return FalseMatch(clip.recording, track, chance, warped, shared)
 
     others = (len(x) for name, x in music.items() if _package(name) != _package(clip.recording))
-    plays = memory_catalog.search(tier, clip.samples, rate)
-    return Answer(seconds, sum(others) / RATE / 3600, list(map(described, plays)))
+    plays = memory_catalog.search(tier, clip.samples, RATES[0])
+    return Answer(sum(others) / RATE / 3600, list(map(described, plays)))
 
 
 def _counts(answers: list[Answer], rate: float) -> dict[str, float]:
@@ -129,30 +115,13 @@ def _counts(answers: list[Answer], rate: float) -> dict[str, float]:
     return {
         "rate": rate,
         "allowed": rate * len(answers),
-        "predicted": round(-math.log1p(-rate) * hours / LEAST_HOURS, 3),
+        "predicted": round(-math.log1p(-rate) * hours / LEAST_CATALOG_HOURS, 3),
         "unrelated": queries(kindred=False),
         "unrelated_and_warped": queries(kindred=False, warped=True),
         "same_composer": queries(kindred=True),
         "sharing_a_recording": queries(kindred=True, shared=True)
         + queries(kindred=False, shared=True),
     }
-
-
-def _fit(answers: list[Answer], *, warped: bool) -> dict[str, Any]:
-    """The tail by maximum likelihood, from the highest of the queries' best unrelated scores."""
-    found = (
-        [m.score for m in one.matches if m.warped == warped and not m.kindred and not m.shared]
-        for one in answers
-    )
-    best = sorted((max(scores) for scores in found if scores), reverse=True)[: _FITTED_MATCHES + 1]
-    if len(best) < 3:
-        return {"matches": len(best)}
-    *above, floor = best
-    scale = float(np.mean(above)) - floor
-    trials = sum(exposure(one.seconds) * one.other_hours for one in answers)
-    location = floor - scale * math.log(trials * (_WARPS if warped else 1) / len(above))
-    fitted = {"location": location, "scale": scale, "lowest": floor, "highest": best[0]}
-    return {"matches": len(above), **{name: round(value, 2) for name, value in fitted.items()}}
 
 
 if __name__ == "__main__":

@@ -378,4 +378,5 @@ def _match(play: Play, track: Track, query_seconds: float) -> Match:
         score=round(float(play.score), 3),
         track_seconds=round(track.seconds, 3),
         metadata=track.metadata,
+        reversed=play.reversed,
     )

@@ -34,6 +34,7 @@ MATCHES = pa.schema(
         "incomplete": pa.bool_(),
         "decision": pa.string(),
         "reason": pa.string(),
+        "reversed": pa.bool_(),
     },
     metadata={"earmark.table": "matches", "earmark.format_version": "1"},
 )

@@ -15,7 +15,7 @@ class Effort(StrEnum):
     PLAIN = "plain"
     """Audio at its own tempo and pitch."""
     NORMAL = "normal"
-    """Also a change of speed, or of tempo alone, or of pitch alone."""
+    """Also a change of speed, tempo or pitch alone, reversed audio and shifted frequencies."""
     THOROUGH = "thorough"
     """Also tempo and pitch changed independently, and a deeper search under noise."""
 
@@ -44,6 +44,8 @@ class Match:
     member: str | None = field(default=None, kw_only=True)
     stream: int | None = field(default=None, kw_only=True)
     """The `Sound` of the query that it is in, and whose start the query's times count from."""
+    reversed: bool = field(default=False, kw_only=True)
+    """Whether it plays backwards, so that the query's start lies at `track_end`."""
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

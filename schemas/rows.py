@@ -81,6 +81,7 @@ class MatchRow(NamedTuple):
     incomplete: Optional[bool] = None
     decision: Optional[str] = None
     reason: Optional[str] = None
+    reversed: Optional[bool] = None
 
 
 _REPORT_FIELDS = get_type_hints(IngestReport) | {"warnings": Sequence[str]}

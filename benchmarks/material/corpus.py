@@ -24,9 +24,20 @@ CATALOG_PACKAGES = (
 )
 STRANGER_PACKAGES = ("hyperrogue-music",)
 SPEECH_PACKAGE = "asterisk-core-sounds-en-wav"
-# The query network learns from the first two, the search is tuned on the next two as well, and
+# The query network learns from the first three, the search is tuned on the next two as well, and
 # the last three are for reported figures alone.
-TRAINING_MUSIC = (*CATALOG_PACKAGES, "fretsonfire-songs-muldjord")
+TRAINING_MUSIC = (
+    *CATALOG_PACKAGES,
+    "fretsonfire-songs-muldjord",
+    "btanks-data",
+    "extremetuxracer-data",
+    "flare-game",
+    "freedroidrpg-data",
+    "unknown-horizons",
+    "warmux-data",
+    "xmoto-data",
+)
+TRAINING_CAPTIONS = "tuxpaint-stamps-default"
 TRAINING_SPEECH = (SPEECH_PACKAGE, "asterisk-core-sounds-es-wav", "fillets-ng-data-nl")
 TUNING_MUSIC = (*STRANGER_PACKAGES, "fretsonfire-songs-sectoid", "asterisk-moh-opsound-wav")
 TUNING_SPEECH = "asterisk-core-sounds-it-wav"

@@ -57,7 +57,17 @@ def open_tier(path: Path, hidden: Collection[int] = ()) -> OpenTier:
     return OpenTier((open_shard(path, deleted=hidden),), (map_arrays(path.with_suffix(".lsh")),))
 
 
-def search(tier: OpenTier, samples: Floats, rate: float = DEFAULT_FALSE_MATCH_RATE) -> list[Play]:
+def search(
+    tier: OpenTier,
+    samples: Floats,
+    rate: float = DEFAULT_FALSE_MATCH_RATE,
+    *,
+    as_document: bool = False,
+) -> list[Play]:
+    """A hash document has only the samples' stored bits."""
     index = replace(OpenIndex.of_shards(tier.shards), tiers=[tier])
-    running = ContrastEngine(_SCHEME, index).search(SearchOptions(false_match_rate=rate))
+    engine, options = ContrastEngine(_SCHEME, index), SearchOptions(false_match_rate=rate)
+    if as_document:
+        return engine.search_fingerprint(fingerprint_samples(_SCHEME, samples), options)
+    running = engine.search(options)
     return running.feed(samples.astype(np.float32)) + running.finish()

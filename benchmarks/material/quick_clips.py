@@ -70,9 +70,15 @@ def draw(material: Material, seed: int, number: int) -> Clip:
         source = np.array(pool[name][start : start + round(length * _LONGEST_STRETCH)])
         if rms(source[: min(length, 2 * RATE)]) > _QUIET_RMS:
             break
-    steps = _damage(pool[_SPEECH])
+    damage, samples = damaged(source, pool[_SPEECH], rng)
+    return Clip(name, start / RATE, damage, samples[:length])
+
+
+def damaged(source: Floats, speech: Floats, rng: Generator) -> tuple[str, Floats]:
+    """One kind of damage at random: its name, and what it leaves."""
+    steps = _damage(speech)
     damage = list(steps)[rng.integers(len(steps))]
-    return Clip(name, start / RATE, damage, steps[damage](source, rng)[:length].astype("f4"))
+    return damage, steps[damage](source, rng).astype("f4")
 
 
 def under(clip: Floats, other: Floats, snr_db: float) -> Floats:

@@ -31,8 +31,8 @@ EffortOption = Annotated[
     Effort,
     typer.Option(
         metavar="LEVEL",
-        help="`plain`: no tempo or pitch search. `normal`: speed, tempo or pitch. "
-        "`thorough`: a wider range of those, and deeper under noise.",
+        help="`plain`: no tempo or pitch search. `normal`: speed, tempo, pitch and reversal. "
+        "`thorough`: a wider range of pitch, and deeper under noise.",
     ),
 ]
 FalseMatchRateOption = Annotated[

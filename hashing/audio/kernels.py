@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numpy.typing import NDArray
 
+from earmark.hashing.compiled import compiled
 from earmark.schemas.fingerprint import Floats
 
 # Sums may be reordered, which vectorises them, but NaN and infinity must still show in them.
@@ -15,7 +16,7 @@ _INPUT = types.Array(types.float32, 1, "C", readonly=True)
 _VECTOR, _MATRIX = types.float32[::1], types.float32[:, ::1]
 
 
-@njit((_INPUT,), cache=True, nogil=True, fastmath=_REORDER)
+@compiled((_INPUT,), fastmath=_REORDER)
 def moments(samples: Floats) -> tuple[float, float]:
     """The mean and the mean square."""
     total = squares = np.float32(0)
@@ -25,7 +26,7 @@ def moments(samples: Floats) -> tuple[float, float]:
     return float(total) / len(samples), float(squares) / len(samples)
 
 
-@njit((_INPUT, _INPUT, _VECTOR), cache=True, nogil=True, fastmath=_REORDER)
+@compiled((_INPUT, _INPUT, _VECTOR), fastmath=_REORDER)
 def mix_pair(left: Floats, right: Floats, out: Floats) -> tuple[float, float, float, float]:
     """Write the mean of two channels. Returns its moments, then those of half their difference."""
     mid_total = mid_squares = side_total = side_squares = np.float32(0)
@@ -46,12 +47,7 @@ def mix_pair(left: Floats, right: Floats, out: Floats) -> tuple[float, float, fl
     )
 
 
-@njit(
-    (_INPUT, _MATRIX, types.intp[::1], types.intp, _MATRIX),
-    cache=True,
-    nogil=True,
-    fastmath=_REORDER,
-)
+@compiled((_INPUT, _MATRIX, types.intp[::1], types.intp, _MATRIX), fastmath=_REORDER)
 def polyphase(
     signal: Floats, weights: Floats, firsts: NDArray[np.intp], inputs: int, out: Floats
 ) -> None:

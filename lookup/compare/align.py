@@ -7,7 +7,7 @@ short interruptions, so its plays only guide a finer search.
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,6 +58,8 @@ def find_plays(scheme: Contrast, a: Floats, b: Floats, options: SearchOptions) -
     # The compiled loops are specialised for mapped shards, which are read-only.
     for array in (shard.track_starts, shard.values, shard.active_bits, *_arrays(shard.index)):
         array.flags.writeable = False
+    # B is laid over A in one direction and at one pitch, and its cuts are found afterwards.
+    options = replace(options, finds_edits=False)
     search = open_engine(scheme, OpenIndex.of_shards([shard])).search(options)
     return [play for block in _blocks(b) for play in search.feed(block)] + search.finish()
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from earmark.hashing.compiled import compiled
 from earmark.lookup.engines.contrast.frames.intrinsics import popcount
 from earmark.schemas.fingerprint import Floats
 
@@ -19,7 +19,7 @@ _DRIFT_COST = 0.5
 _SURPLUS = 0.03
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def agreement(a: NDArray[np.uint64], a_tick: int, b: NDArray[np.uint64], b_tick: int) -> float:
     """The correlation of two ticks' signs; 0 outside A, and for digital silence."""
     if not 0 <= a_tick < len(a) or a[a_tick, 0] == 0 or b[b_tick, 0] == 0:
@@ -28,7 +28,7 @@ def agreement(a: NDArray[np.uint64], a_tick: int, b: NDArray[np.uint64], b_tick:
     return float(1 - 2 * errors / _BITS)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def agreements(a: NDArray[np.uint64], b: NDArray[np.uint64], places: NDArray[np.int64]) -> Floats:
     """Each tick of B against the tick of A at its place."""
     out = np.empty(len(b), np.float32)
@@ -37,7 +37,7 @@ def agreements(a: NDArray[np.uint64], b: NDArray[np.uint64], places: NDArray[np.
     return out
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def best_path(
     a: NDArray[np.uint64],
     b: NDArray[np.uint64],
@@ -77,7 +77,7 @@ def best_path(
     return places, worth
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _best_origins(totals: NDArray[np.float64], origins: NDArray[np.int64]) -> None:
     """For each state, the one that is best to jump from: a distance transform in two sweeps."""
     best = 0

@@ -19,6 +19,8 @@ class SearchOptions:
     """Report each play within seconds of its end. The rate then holds for each hour of input."""
     ignored_track: int = -1
     """The track key of a track that `contrast` is not to find, as when it is itself the query."""
+    finds_edits: bool = True
+    """Whether `contrast` also finds a track that is reversed, shifted in frequency or in pieces."""
 
     @classmethod
     def checked(
@@ -49,6 +51,7 @@ class Play:
     """What the engine ranks plays by; higher is better."""
     agreement: bytes = field(default=b"", repr=False)
     """What tells whether the play is an echo of one that another part of the catalog finds."""
+    reversed: bool = False
 
 
 class Search(Protocol):

@@ -88,6 +88,8 @@ class PlayFinder:
         """A server may send some seconds again, or skip some. Only starting over is a new play."""
         if tail.track != play.track or tail.query_start > self._origin + _NEAR_SECONDS:
             return False
+        if play.reversed or tail.reversed:
+            return play.reversed == tail.reversed and tail.track_end < play.track_end
         if abs(tail.track_start - play.track_end) < _NEAR_SECONDS:
             return True
         starts_over = min(tail.track_start, abs(tail.track_start - play.track_start))
@@ -127,10 +129,11 @@ class PlayFinder:
 
 
 def _join(head: Match, tail: Match) -> Match:
+    earlier_in_track, later_in_track = (tail, head) if head.reversed else (head, tail)
     return replace(
         max(head, tail, key=lambda match: match.score),
         query_start=head.query_start,
-        track_start=head.track_start,
+        track_start=earlier_in_track.track_start,
         query_end=tail.query_end,
-        track_end=tail.track_end,
+        track_end=later_in_track.track_end,
     )

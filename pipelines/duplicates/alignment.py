@@ -9,9 +9,9 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from earmark.hashing.compiled import compiled
 from earmark.lookup.engines.contrast.frames.codes import BITS, Words
 from earmark.lookup.engines.contrast.frames.intrinsics import popcount
 from earmark.lookup.engines.protocol import Play
@@ -67,7 +67,7 @@ def align_plays(plays: Sequence[Play], piece: Fingerprint, frame_seconds: float)
     return best
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _best_lag(
     whole: Words, piece: Words, frames: NDArray[np.intp], guesses: NDArray[np.int64]
 ) -> int:
@@ -84,7 +84,7 @@ def _best_lag(
     return best
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _similarities(
     whole: Words, piece: Words, frames: NDArray[np.intp], first_lag: int, lags: int
 ) -> NDArray[np.int32]:
@@ -99,7 +99,7 @@ def _similarities(
     return alike
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _agreeing(alike: NDArray[np.int32], perfect: NDArray[np.int32]) -> int:
     """The frames around which some pair of neighbouring lags reaches the level of a copy."""
     count, reach = len(perfect), _WINDOW_FRAMES // 2

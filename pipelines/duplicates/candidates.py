@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from earmark.catalog.format.tier import FRAME_TABLES
 from earmark.catalog.open_index import OpenIndex
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.engine import ContrastEngine
 from earmark.lookup.engines.contrast.frames.query import PLAIN, StoredQuery
-from earmark.lookup.engines.contrast.scoring.null import NullModel
+from earmark.lookup.engines.contrast.scoring.model import Judge
 from earmark.lookup.engines.contrast.seeding.probes import RowProbes
 from earmark.lookup.engines.contrast.seeding.seeds import Sweep, find_seeds
 from earmark.lookup.engines.contrast.seeding.tables import START, STOP, Searchable
@@ -23,7 +24,7 @@ from earmark.lookup.engines.protocol import SearchOptions
 from earmark.pipelines.duplicates.alignment import Alignment, FrameAligner, align_plays
 from earmark.pipelines.duplicates.tracks import StoredTrack
 from earmark.schemas.fingerprint import Fingerprint
-from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
+from earmark.schemas.results import Effort
 
 _EXCERPTS = 8
 _EXCERPT_FRAMES = 12
@@ -34,8 +35,6 @@ _PROBES = 24
 _SURENESS = 3.0
 _FRAME_FLOOR = 0.3
 _SCORE_FLOOR = 8.0
-_SCORED_FRAMES = 25
-"""A seed's score rests on no more frames than this."""
 
 _OPTIONS = SearchOptions(Effort.PLAIN)
 _PAPER_EXCERPT_PLACES = (0.25, 0.5, 0.75)
@@ -115,9 +114,9 @@ def _score_floor(engine: ContrastEngine, frames: int) -> float:
 
     A longer one has to agree throughout, and a score grows with the root of the frames.
     """
-    null = NullModel(frames * engine.scheme.frame_seconds, engine.hours, 0)
-    scored = _SCORED_FRAMES if frames <= _EXCERPTS * _EXCERPT_FRAMES else _EXCERPT_FRAMES
-    threshold = null.threshold(DEFAULT_FALSE_MATCH_RATE, warped=False)
+    judge = Judge(frames * engine.scheme.frame_seconds, engine.hours, 0)
+    scored = tuning.SEED_SCORED_STEPS if frames <= _EXCERPTS * _EXCERPT_FRAMES else _EXCERPT_FRAMES
+    threshold = judge.threshold(restored=False, warped=False)
     return max(threshold * math.sqrt(min(scored / frames, 1)), _SCORE_FLOOR)
 
 

@@ -132,7 +132,7 @@ def _names_in(output: Store) -> Iterator[str]:
 
 def _name_for(search: Search, batch: ObjectBatch) -> str:
     """By all that decides the file's content, so that a retry replaces it and a rerun finds it."""
-    return _file_name(repr((version("earmark"), search, list(batch.objects))))
+    return _file_name(repr((version("earmark"), MATCHES.names, search, list(batch.objects))))
 
 
 def _file_name(recipe: str) -> str:

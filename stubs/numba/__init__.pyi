@@ -4,7 +4,9 @@ from typing import Any, TypeVar
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+__version__: str
 types: Any
 
 def njit(*signatures: Any, **options: Any) -> Callable[[_Function], _Function]: ...
 def carray(pointer: Any, shape: Any, dtype: Any = ...) -> Any: ...
+def from_dtype(dtype: Any) -> Any: ...

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numba import njit
 
 from earmark.catalog.format import tier
 from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
@@ -34,13 +35,18 @@ def built(folder, shards, range_bits):
     )
 
 
+@njit
+def read_compiled(probes, addresses, layout, found):
+    return read_postings(probes, 0, addresses, layout, 1.0, found)
+
+
 def probed(tables, words):
     """What the search's own loop finds for these words."""
     bits = np.unpackbits(np.resize(words, 4).view(np.uint8), bitorder="little")
     probes = RowProbes(encode(np.float32(bits[None] - 0.5)), np.arange(1), 100).into(tables, 1)
     assert len(probes.buckets) == len(tables.addresses)
     found = work_space()
-    return found[1, : read_postings(probes, 0, *tables, 1.0, found)[1]].tolist()
+    return found[1, : read_compiled(probes, *tables, found)[1]].tolist()
 
 
 @given(

@@ -131,7 +131,7 @@ def match_row(match: Match) -> tuple[str, ...]:
         f"{match.track} ({title})" if title else match.track,
         f"{clock(match.query_start)}-{clock(match.query_end)}",
         f"{clock(match.track_start)}-{clock(match.track_end)}",
-        f"{match.tempo:.2f}",
+        f"{match.tempo:.2f}" + (" reversed" if match.reversed else ""),
         f"{match.pitch_cents:+d} c",
         f"{match.score:.1f}",
         f"{match.confidence:.6f}",

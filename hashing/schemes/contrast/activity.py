@@ -6,9 +6,9 @@ Ambient music comes close to all of these, so each test is as narrow as it can b
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from earmark.hashing.compiled import compiled
 from earmark.hashing.schemes.contrast.features import mean_over_bands, mean_over_ticks
 from earmark.schemas.fingerprint import Floats
 
@@ -68,7 +68,7 @@ def without_overhang(active: NDArray[np.bool_], audible: NDArray[np.bool_]) -> N
     return np.asarray(active & (count_near(deep_in_blank, _BLANK_REACH + _OVERHANG_FRAMES) == 0))
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _varies(
     change: Floats, noise_spread: Floats, lasting: Floats, around: Floats
 ) -> NDArray[np.bool_]:
@@ -88,7 +88,7 @@ def _varies(
     return out
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _pure_tone(power: Floats, residue: float, lowest_band: int) -> NDArray[np.bool_]:
     """Frames with all but `residue` of their power in one peak."""
     out = np.zeros(len(power), np.bool_)

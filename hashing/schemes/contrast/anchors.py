@@ -8,9 +8,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from earmark.hashing.compiled import compiled, inner
 from earmark.hashing.schemes.contrast.features import mean_over_ticks
 from earmark.schemas.fingerprint import Floats
 
@@ -36,7 +36,7 @@ def interpolation(column_hz: Floats, wanted_hz: Floats) -> tuple[NDArray[np.uint
     return columns, weights.astype(np.float32)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def interpolated(values: Floats, columns: NDArray[np.uint32], weights: Floats) -> Floats:
     """The last bands each lie one column further on, and so mix as whole rows, which is faster."""
     in_step = len(columns) - 1
@@ -56,7 +56,7 @@ def interpolated(values: Floats, columns: NDArray[np.uint32], weights: Floats) -
     return out
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
+@inner(error_model="numpy", fastmath={"reassoc"})
 def _row_means(values: Floats) -> Floats:
     means = np.empty((len(values), 1), np.float32)
     for tick in range(len(values)):
@@ -67,7 +67,7 @@ def _row_means(values: Floats) -> Floats:
     return means
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def salience(features: Floats, amplitudes: Floats) -> Floats:
     """Features ignore level, but a loud peak outlasts noise: weigh them by its 3/8 power."""
     out = mean_over_ticks(amplitudes, _SMOOTHING_TICKS)
@@ -81,7 +81,7 @@ def salience(features: Floats, amplitudes: Floats) -> Floats:
     return out
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def interleaved(first: Floats, second: Floats) -> Floats:
     """Two banks' bands in the order of their frequencies."""
     out = np.empty((len(first), 2 * first.shape[1]), np.float32)
@@ -98,7 +98,7 @@ def peaks(salience_: Floats, start: int, end: int, bands: tuple[int, int]) -> ND
     return found[: _find_peaks(salience_, start, end, *bands, found)]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _find_peaks(values: Floats, start: int, end: int, low: int, high: int, found: Any) -> int:
     count, width = 0, high - low
     tops, around = np.empty(width + 2 * _PEAK_BANDS, np.float32), np.empty(width, np.float32)
@@ -131,7 +131,7 @@ def strongest(found: NDArray[Any], block_ticks: int, count: int) -> NDArray[np.i
     return np.sort(order[ranks < count])
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def patches(
     features: Floats, found: NDArray[Any], taps: NDArray[np.int64], shifts: NDArray[np.int64]
 ) -> Floats:

@@ -6,14 +6,14 @@ Arrays are (ticks, bands). Near an edge, a mean is over the neighbours that exis
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
+from earmark.hashing.compiled import compiled
 from earmark.schemas.fingerprint import Floats
 
 _TINY = np.float32(1e-12)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def mean_over_ticks(values: Floats, span: int) -> Floats:
     ticks, bands = values.shape
     out = np.empty((ticks, bands), np.float32)
@@ -36,7 +36,7 @@ def mean_over_ticks(values: Floats, span: int) -> Floats:
     return out
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def mean_over_bands(values: Floats, span: int) -> Floats:
     ticks, bands = values.shape
     half = span // 2
@@ -57,7 +57,7 @@ def mean_over_bands(values: Floats, span: int) -> Floats:
     return out
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def contrast(amplitudes: Floats, ticks: int, bands: int, floor: float) -> Floats:
     """The floor, a share of the tick's mean, keeps near-empty bands from counting as peaks."""
     out = mean_over_bands(mean_over_ticks(amplitudes, ticks), bands)
@@ -72,7 +72,7 @@ def contrast(amplitudes: Floats, ticks: int, bands: int, floor: float) -> Floats
     return out
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def novel_peaks(
     contrast_: Floats, knee: float, sustain_ticks: int, removed: float, smoothing_ticks: int
 ) -> Floats:

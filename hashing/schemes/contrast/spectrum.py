@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from earmark.hashing.compiled import compiled
 from earmark.schemas.fingerprint import Floats
 
 _BATCH_TICKS = 64  # Small enough for the windows and their spectra to stay in cache.
@@ -74,7 +74,7 @@ def _filters(
     )
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _cut(signal: Floats, window: Floats, hop: int, out: Floats) -> None:
     for tick in range(len(out)):
         source, row = signal[tick * hop :], out[tick]
@@ -82,7 +82,7 @@ def _cut(signal: Floats, window: Floats, hop: int, out: Floats) -> None:
             row[i] = source[i] * window[i]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _pool(
     spectra: Floats,
     bins: NDArray[np.uint32],

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
+from earmark.hashing.compiled import compiled
 from earmark.schemas.fingerprint import Floats
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def folded_energies(columns: Floats, shares: Floats, shortest: int) -> Floats:
     """I0 as (periods, frames): each frame folded at the period, squared, and summed by `shares`.
 

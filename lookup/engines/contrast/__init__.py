@@ -4,10 +4,12 @@ A query is taken a minute at a time, through passes (`tracker`) that each look o
 earlier ones left something unexplained:
 
 1. Frames as they are, quickly and then carefully, for copies at their own tempo and pitch.
-2. Anchors at five tempos, for a change of speed, tempo or pitch.
+2. Anchors at several tempos, for a change of speed, tempo or pitch.
 3. Frames at every tempo, since stretching smears the peaks that anchors need.
-4. Frames that the network has restored, for copies under noise or voices.
-5. Restored frames at every pitch, only where the music is partly hidden.
+4. Frames backwards and with their frequencies shifted, and pieces of one track together.
+5. Frames that the network has restored, for copies under noise or voices. A small catalog is
+   also compared frame by frame, without its index.
+6. Restored frames at every pitch, only where the music is partly hidden.
 
 Tracks without anchors, as in format 1, are searched at every pitch in each shard.
 
@@ -16,7 +18,7 @@ spends its budget on the likeliest buckets (`seeding`), and the budget stops gro
 100,000 tracks. A candidate's position, tempo and pitch are fitted, and it is followed both ways for
 as long as it agrees (`tracing`).
 
-Its score is its agreement over the spread that unrelated audio with the same repetitions would have
-(`scoring`). A short run is scored with the disagreement around it, because a word or a chord recurs
-in other recordings. Matches are ranked by how much of the query they explain, and not by score.
+A fitted model then asks whether the agreement is chance, and whether it is a copy or only alike
+(`scoring`). Matches are ranked by how much of the query they explain, and not by score. `tuning`
+has every number that was set by trial.
 """

@@ -11,13 +11,15 @@ import numpy as np
 from earmark.catalog.open_index import OpenIndex
 from earmark.hashing.blas import one_blas_thread
 from earmark.hashing.schemes.contrast import Contrast
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.query import AudioQuery, Query, StoredQuery
-from earmark.lookup.engines.contrast.scoring.null import NullModel
+from earmark.lookup.engines.contrast.scoring.evidence import Evidence
+from earmark.lookup.engines.contrast.scoring.model import Judge
 from earmark.lookup.engines.contrast.seeding.plan import PLANS, Plan
 from earmark.lookup.engines.contrast.seeding.tables import searchables
 from earmark.lookup.engines.contrast.tracing.echoes import is_echo, strongest
 from earmark.lookup.engines.contrast.tracing.resolve import plays_of
-from earmark.lookup.engines.contrast.tracing.trace import GAP_FRAMES, Stretch, Trace
+from earmark.lookup.engines.contrast.tracing.trace import Stretch, Trace
 from earmark.lookup.engines.contrast.tracker import Tracker
 from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.schemas.fingerprint import Fingerprint, Floats
@@ -27,7 +29,6 @@ _BLOCK_SECONDS = 60
 _LIVE_BLOCK_SECONDS = 2
 _HISTORY_SECONDS = 300
 _LIVE_RATE_SECONDS = 3600
-_EDGE_SECONDS = 0.3
 
 
 class ContrastEngine:
@@ -60,24 +61,26 @@ class _AudioSearch:
         self._block = self._rate * (_LIVE_BLOCK_SECONDS if options.live else _BLOCK_SECONDS)
         self._query = AudioQuery(engine.scheme)
         self._plays = _Plays(engine, self._query, plan, options)
-        self._waiting = np.empty(0, np.float32)
-        self._samples = 0
+        self._waiting = [np.empty(0, np.float32)]
+        self._fed = self._samples = 0
 
     def feed(self, samples: Floats) -> list[Play]:
         ended: list[Play] = []
-        self._waiting = np.concatenate([self._waiting, samples])
-        while len(self._waiting) >= self._block:
+        self._waiting.append(samples.copy())  # The caller may use its array again.
+        self._fed += len(samples)
+        while self._fed - self._samples >= self._block:
             ended += self._take(self._block, last=False)
         return ended
 
     def finish(self) -> list[Play]:
-        return self._take(len(self._waiting), last=True) + self._plays.finish()
+        return self._take(self._fed - self._samples, last=True) + self._plays.finish()
 
     @one_blas_thread()
     def _take(self, count: int, *, last: bool) -> list[Play]:
         self._query.forget_before(self._query.end - self._plays.ticks(_HISTORY_SECONDS))
-        self._query.feed(self._waiting[:count], last=last)
-        self._waiting, self._samples = self._waiting[count:], self._samples + count
+        waiting = np.concatenate(self._waiting) if len(self._waiting) > 1 else self._waiting[0]
+        self._query.feed(waiting[:count], last=last)
+        self._waiting, self._samples = [waiting[count:]], self._samples + count
         return self._plays.advance(self._samples / self._rate)
 
 
@@ -85,8 +88,7 @@ class _Settled(NamedTuple):
     """A play whose confidence waits for the query's full length."""
 
     play: Play
-    peak_score: float
-    warped: bool
+    evidence: list[Evidence]
 
 
 class _Plays:
@@ -97,9 +99,9 @@ class _Plays:
     ) -> None:
         self._engine, self._scheme, self._query = engine, engine.scheme, query
         self._plan, self._options = plan, options
-        self._tracker = Tracker(query, engine.targets, plan, engine.scheme.frame_ticks, options)
+        self._seconds, frame_ticks = 0.0, engine.scheme.frame_ticks
+        self._tracker = Tracker(query, engine.targets, plan, frame_ticks, options, self._judge())
         self._follower = self._tracker.follower
-        self._seconds = 0.0
         self._settled: list[_Settled] = []
         self._settled_until: dict[int, float] = {}
 
@@ -108,20 +110,21 @@ class _Plays:
 
     def advance(self, seconds: float) -> list[Play]:
         self._seconds = seconds
-        self._tracker.advance(self._null())
+        self._tracker.advance(self._judge())
         if not self._options.live:
             self._settle(self._query.first)
             return []
-        self._settle(self._query.end - (GAP_FRAMES + 2) * self._scheme.frame_ticks)
+        self._settle(self._query.end - (tuning.GAP_FRAMES + 2) * self._scheme.frame_ticks)
         return self._release()
 
     def finish(self) -> list[Play]:
         self._settle(np.inf)
         return self._release()
 
-    def _null(self) -> NullModel:
+    def _judge(self) -> Judge:
         seconds = _LIVE_RATE_SECONDS if self._options.live else self._seconds
-        return NullModel(seconds, self._engine.hours, self._plan.warps)
+        rate = self._options.false_match_rate
+        return Judge(seconds, self._engine.hours, self._plan.hypotheses, rate)
 
     def _settle(self, horizon: float) -> None:
         """Settle the plays that ended before a tick."""
@@ -160,7 +163,7 @@ class _Plays:
 
     def _describe(self, parts: list[Stretch]) -> _Settled:
         scheme = self._scheme
-        peaks, wholes = zip(*(part.scores() for part in parts), strict=True)
+        wholes = [self._whole_score(part) for part in parts]
         main = parts[int(np.argmax(wholes))].trace
         query_start = float(parts[0].steps["tick"][0]) * scheme.tick_seconds
         query_end = float(parts[-1].steps["tick"][-1]) * scheme.tick_seconds
@@ -175,13 +178,17 @@ class _Plays:
         after = min(
             self._seconds - query_end, (len(main.frames) * scheme.frame_seconds - track_end) / tempo
         )
-        before, after = (gap if gap < _EDGE_SECONDS else 0.0 for gap in (before, after))
+        before, after = (gap if gap < tuning.EDGE_SECONDS else 0.0 for gap in (before, after))
+        track_start, track_end = track_start - before * tempo, track_end + after * tempo
+        if main.line.warp.reversed:  # Its frames were counted from the track's end.
+            last = (len(main.frames) - 1) * scheme.frame_seconds
+            track_start, track_end = last - track_end, last - track_start
         play = Play(
             track_key=main.track_key,
             query_start=query_start - before,
             query_end=query_end + after,
-            track_start=track_start - before * tempo,
-            track_end=track_end + after * tempo,
+            track_start=track_start,
+            track_end=track_end,
             score=float(np.linalg.norm(wholes)),
             confidence=0.0,
             tempo=tempo,
@@ -189,14 +196,20 @@ class _Plays:
             # How much of the query it explains. A score would favour a short, lively stretch.
             merit=sum(float(part.steps["similarity"].sum()) for part in parts) / tempo,
             agreement=b"".join(part.agreement.tobytes() for part in parts),
+            reversed=main.line.warp.reversed,
         )
-        return _Settled(play, max(peaks), main.warped)
+        return _Settled(play, [one for part in parts for one in part.evidence])
+
+    def _whole_score(self, part: Stretch) -> float:
+        """The score of a window, grown as if the play were one long window."""
+        scores = [self._judge().score(window) for window in part.windows] or [0.0]
+        length = max(len(part.steps) / tuning.SCORED_FRAMES, 1)
+        return float(max(*scores, sum(scores) / len(scores) * length**0.5))
 
     def _release(self) -> list[Play]:
-        null, plays = self._null(), []
-        for play, peak_score, warped in self._settled:
-            chance = null.chance(peak_score, warped=warped)
-            if chance <= self._options.false_match_rate:
-                plays.append(dataclasses.replace(play, confidence=1 - chance))
+        judge, plays = self._judge(), []
+        for play, evidence in self._settled:
+            if judge.accepts(log_doubt := judge.log_doubt(evidence)):
+                plays.append(dataclasses.replace(play, confidence=judge.confidence(log_doubt)))
         self._settled = []
         return sorted(plays, key=lambda play: -play.merit)

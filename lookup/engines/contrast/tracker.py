@@ -7,26 +7,22 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.query import PLAIN, AudioQuery, Query, Warp
-from earmark.lookup.engines.contrast.restoration.network import BOTH, HEADS
+from earmark.lookup.engines.contrast.restoration.network import BOTH, HEADS, MUSIC
 from earmark.lookup.engines.contrast.restoration.restored_query import Restoration, RestoredQuery
-from earmark.lookup.engines.contrast.scoring.null import NullModel
-from earmark.lookup.engines.contrast.seeding.passes import DENSE_ROWS, Passes
-from earmark.lookup.engines.contrast.seeding.plan import CAREFUL, QUICK, QUICK_ANCHORS, Depth, Plan
+from earmark.lookup.engines.contrast.restoration.screening import may_hide_music
+from earmark.lookup.engines.contrast.scoring.model import Judge
+from earmark.lookup.engines.contrast.seeding.passes import Passes
+from earmark.lookup.engines.contrast.seeding.plan import SHIFTED_LANES, Lane, Plan, Warps
 from earmark.lookup.engines.contrast.seeding.tables import Searchable
 from earmark.lookup.engines.contrast.tracing.follower import Follower
+from earmark.lookup.engines.contrast.tracing.pieces import PieceFinder
 from earmark.lookup.engines.contrast.tracing.trace import Stretch
+from earmark.lookup.engines.contrast.tuning import Depth
 from earmark.lookup.engines.protocol import SearchOptions
 
-# Similarities above which a stretch has no room for a second track, or for a warped one.
-_FULLY_EXPLAINED = 0.64
-_MOSTLY_EXPLAINED = 0.55
-_ANY = 0.01
-_FEW_SHARDS = 3
-_MIN_UNEXPLAINED_TICKS = 28
-_MOST_WARPS_IN_USE = 4
-_TALK_SHARE = 0.25
-_FIRST_ROUND = 1 / 16
+_REVERSED = Warp(reversed=True)
 
 
 class Tracker:
@@ -37,70 +33,96 @@ class Tracker:
         plan: Plan,
         frame_ticks: int,
         options: SearchOptions,
+        judge: Judge,
     ) -> None:
         self._query, self._targets, self._plan = query, targets, plan
-        self._frame_ticks, self._rate = frame_ticks, options.false_match_rate
-        self._ignored = options.ignored_track
+        self._frame_ticks, self._options = frame_ticks, options
         self._restoration = Restoration(query) if isinstance(query, AudioQuery) else None
-        self._restored = [
-            RestoredQuery(self._restoration, head) for head in HEADS if self._restoration
-        ]
+        # Seeds are looked for in the screened ones, and a seed is judged in the whole ones.
+        whole, self._restored = (
+            [RestoredQuery(restoration, head, screened=screened) for head in HEADS if restoration]
+            for restoration, screened in ((self._restoration, False), (self._restoration, True))
+        )
         self._start = self._end = 0
+        self._suspect = np.ones(0, np.bool_)
+        self._pieces = PieceFinder(query, targets, frame_ticks)
         self.follower = Follower(
-            query, self._restored, targets, frame_ticks, fits_warps=bool(plan.warps)
+            query, whole, targets, frame_ticks, judge, fits_warps=bool(plan.near)
         )
 
-    def advance(self, null: NullModel) -> None:
+    def advance(self, judge: Judge) -> None:
         """Search the ticks that the query has gained since the last call."""
         self._start, self._end = self._end, self._query.end
         if self._end <= self._start:
             return
-        self.follower.thresholds = (
-            null.threshold(self._rate, warped=False),
-            null.threshold(self._rate, warped=True),
-        )
+        self.follower.judge = judge
+        self._suspect = np.ones(self._end - self._start, np.bool_)
         if self._restoration:
-            self._restoration.advance()
+            if not self._options.live and judge.query_seconds > self._plan.screened_seconds:
+                self._suspect = may_hide_music(self._restoration.audio, self._start, self._end)
+            self._restoration.advance(self._suspect)
         for trace in self.follower.traces:
             trace.grow()
-        settings = self._plan, self._frame_ticks, self.follower.thresholds, self._ignored
-        self._search(Passes(self._query, self._targets, *settings, not self._start))
+        settings = self._frame_ticks, judge, self._options.ignored_track, not self._start
+        is_upload = not self._options.live and judge.query_seconds >= self._plan.upload_seconds
+        self._search(Passes(self._query, self._targets, *settings), is_upload)
 
-    def _search(self, passes: Passes) -> None:
-        everywhere = np.arange(self._start, self._end)
-        self.follower.follow(passes.at_warp(PLAIN, everywhere[::3], QUICK))
+    def _search(self, passes: Passes, is_upload: bool) -> None:
+        everywhere, follow = np.arange(self._start, self._end), self.follower.follow
+        follow(quick := passes.at_warp(PLAIN, everywhere[::3], tuning.QUICK))
         # Each later pass looks at a part of what the one before it did.
-        left = self._unexplained(_FULLY_EXPLAINED)
-        self.follower.follow(passes.at_warp(PLAIN, passes.thinned(left), CAREFUL))
-        if len(left) and len(left := self._unexplained(_MOSTLY_EXPLAINED)) and self._plan.warps:
-            self._search_warps(passes, left)
-        if len(left) and len(left := self._unexplained(_ANY)):
+        left = self._unexplained(tuning.FULLY_EXPLAINED)
+        follow(careful := passes.at_warp(PLAIN, passes.thinned(left), tuning.CAREFUL))
+        warps = self._plan.near
+        if len(left) and len(left := self._unexplained(tuning.MOSTLY_EXPLAINED)) and warps:
+            self._search_warps(passes, warps, left)
+        if len(left) and is_upload and self._plan.beyond:
+            sample = self._sample(self._unexplained(tuning.MOSTLY_EXPLAINED))
+            self._search_warps(passes, self._plan.beyond, sample)
+        if self._options.finds_edits and warps:
+            self._pieces.note(quick + careful, self._start)
+            self.follower.traces = self._pieces.pooled(self.follower.traces, passes.judge)
+            if len(left):
+                self._search_edits(passes, is_upload)
+        if len(left) and len(left := self._still_suspect()):
             self._search_deeply(passes, left)
         # Knowing the warp exactly finds the same audio's other copies and loops.
         for warp in self._warps_in_use():
-            self.follower.follow(passes.at_warp(warp, everywhere[::3], CAREFUL))
+            follow(passes.at_warp(warp, everywhere[::3], tuning.CAREFUL))
 
-    def _search_warps(self, passes: Passes, ticks: NDArray[np.int64]) -> None:
-        plan, peaks = self._plan, passes.peaks(ticks)
-        lanes = plan.tempo_lanes + plan.pitch_lanes(independent=True)
-        found = passes.in_lanes(lanes, ticks, plan.pitches._replace(in_a_tier=0))
-        self.follower.follow(
-            found + passes.by_anchors(peaks, ticks, QUICK_ANCHORS, independent=True)
-        )
+    def _search_warps(self, passes: Passes, warps: Warps, ticks: NDArray[np.int64]) -> None:
+        if not len(ticks):
+            return
+        plan, peaks, follow = self._plan, passes.peaks(warps, ticks), self.follower.follow
+        lanes = warps.tempo_lanes + warps.pitch_lanes(independent=True)
+        found = passes.in_lanes(lanes, ticks, plan.warps._replace(in_a_tier=0))
+        found += passes.by_anchors(warps, peaks, ticks, tuning.QUICK_ANCHORS, independent=True)
+        follow(found)
         if peaks:
-            left = self._unexplained(_ANY)
-            self.follower.follow(passes.by_anchors(peaks, left, plan.anchors, independent=False))
+            left = np.intersect1d(ticks, self._unexplained(tuning.BARELY_EXPLAINED), True)
+            follow(passes.by_anchors(warps, peaks, left, plan.anchors, independent=False))
             # Stretching smears the peaks. Frames survive more of that.
-            left = self._unexplained(_ANY)
-            self.follower.follow(
-                passes.in_lanes(plan.tempo_lanes, left, plan.pitches._replace(in_a_shard=0))
-            )
+            left = np.intersect1d(left, self._unexplained(tuning.BARELY_EXPLAINED), True)
+            follow(passes.in_lanes(warps.tempo_lanes, left, plan.warps._replace(in_a_shard=0)))
+
+    def _search_edits(self, passes: Passes, is_upload: bool) -> None:
+        """For reversed audio, and for audio whose frequencies were shifted."""
+        left = self._unexplained(tuning.MOSTLY_EXPLAINED)
+        self.follower.follow(passes.in_lanes([Lane(_REVERSED, (-1.0,))], left, tuning.CAREFUL))
+        if is_upload:
+            sample = self._sample(self._unexplained(tuning.MOSTLY_EXPLAINED))
+            self.follower.follow(passes.in_lanes(SHIFTED_LANES, sample, tuning.SHIFTS))
+
+    def _sample(self, ticks: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The middle ones, for edits that are made to a whole upload."""
+        count = tuning.SAMPLE_TICKS[self._start > 0]
+        return ticks[max(len(ticks) - count, 0) // 2 :][:count]
 
     def _search_deeply(self, passes: Passes, ticks: NDArray[np.int64]) -> None:
         # A large catalog's threshold admits only closer matches, which fewer probes find.
-        many = sum(target.anchors is None for target in self._targets) > _FEW_SHARDS
+        many = sum(target.anchors is None for target in self._targets) >= tuning.MANY_SHARDS
         # A short query has few rows to probe with, and so gets more of the budget for each.
-        share = min(max(DENSE_ROWS * passes.is_first_block / len(ticks), 1), 2)
+        share = min(max(tuning.DENSE_ROWS * passes.is_first_block / len(ticks), 1), 2)
         deep = self._plan.deep.times(share)
         deep = deep._replace(in_a_shard=self._plan.deep.in_a_shard / (2 if many else 1))
         if not self._restored:
@@ -109,18 +131,52 @@ class Tracker:
             )
             return
         music, *with_talk = self._restored
-        self._search_restored(passes, music, ticks, deep.times(_FIRST_ROUND))
+        self._search_restored(passes, music, ticks, deep.times(tuning.FIRST_ROUND_SHARE))
         for query in with_talk:
-            left = query.where_new(self._unexplained(_ANY))
-            self._search_restored(passes, query, left, deep.times(_TALK_SHARE))
+            left = query.where_new(self._still_suspect())
+            self._search_restored(passes, query, left, deep.times(tuning.TALK_SHARE))
         # For clear audio the first round was enough.
-        self._search_restored(passes, music, music.where_murky(self._unexplained(_ANY)), deep)
-        # Noise and voices hide the peaks that anchors need, so every pitch has to be tried.
-        for query in self._restored[: BOTH + 1] if self._plan.warps else ():
-            if len(left := query.where_murky(query.where_new(self._unexplained(_ANY)))):
-                lanes = self._plan.tempo_lanes + self._plan.pitch_lanes(independent=False)
-                found = passes._replace(query=query).in_lanes(lanes, left, self._plan.murky_pitches)
-                self.follower.follow(found, query)
+        left = self._hidden(music, tuning.HIDDEN)
+        if 2 * len(self._restored[BOTH].where_new(left)) > len(left):
+            deep = deep._replace(enough=deep.enough * tuning.ENOUGH_UNDER_TALK)
+        self._search_restored(passes, music, left, deep)
+        if passes.can_scan:
+            left = self._hidden(music, tuning.HIDDEN_WHEN_SCANNED)
+            self.follower.follow(passes._replace(query=music).scanned(left), music)
+        if warps := self._plan.near:
+            self._search_hidden_warps(passes, warps)
+
+    def _search_hidden_warps(self, passes: Passes, warps: Warps) -> None:
+        """Noise and voices hide the peaks that anchors need, so every pitch has to be tried."""
+        music, both = self._restored[MUSIC], self._restored[BOTH]
+        lanes = warps.tempo_lanes + warps.pitch_lanes(independent=False)
+        usual = [lane for lane in lanes if abs(lane.warp.cents) <= tuning.USUAL_CENTS]
+        rare = [lane for lane in lanes if lane not in usual]
+
+        def search(query: Query, ticks: NDArray[np.int64]) -> None:
+            of_query, depth = passes._replace(query=query), self._plan.hidden_warps
+            found = of_query.in_lanes(usual, ticks, depth)
+            found += of_query.in_lanes(rare, ticks, depth.times(tuning.RARE_PITCH_SHARE))
+            self.follower.follow(found, query)
+
+        under_talk = both.where_new(self._hidden(music, tuning.HIDDEN_UNDER_TALK))
+        search(
+            music,
+            self._enough(np.union1d(self._hidden(music, tuning.HIDDEN_WHEN_WARPED), under_talk)),
+        )
+        search(both, self._enough(both.where_new(self._hidden(both, tuning.HIDDEN_WHEN_WARPED))))
+
+    def _hidden(self, query: RestoredQuery, between: tuple[float, float]) -> NDArray[np.int64]:
+        return self._enough(query.where_hidden(self._still_suspect(), between))
+
+    def _still_suspect(self) -> NDArray[np.int64]:
+        ticks = self._unexplained(tuning.BARELY_EXPLAINED)
+        return self._enough(ticks[self._suspect[ticks - self._start]])
+
+    def _enough(self, ticks: NDArray[np.int64]) -> NDArray[np.int64]:
+        """None of them, if they are too few to hold a match."""
+        least = min(tuning.MIN_UNEXPLAINED_TICKS, self._end - self._start)
+        return ticks if len(ticks) >= least else ticks[:0]
 
     def _search_restored(
         self, passes: Passes, query: Query, ticks: NDArray[np.int64], depth: Depth
@@ -142,8 +198,7 @@ class Tracker:
             near = (ticks > steps["tick"][0] - 8) & (ticks < steps["tick"][-1] + 8)
             smooth = (sums[high] - sums[low]) / (high - low)
             unexplained &= ~near | (np.interp(ticks, steps["tick"], smooth) < level)
-        enough = unexplained.sum() >= min(_MIN_UNEXPLAINED_TICKS, len(ticks))
-        return ticks[unexplained] if enough else ticks[:0]
+        return self._enough(ticks[unexplained])
 
     def _recent_stretches(self) -> list[Stretch]:
         recent = []
@@ -155,9 +210,10 @@ class Tracker:
         return recent
 
     def _warps_in_use(self) -> list[Warp]:
-        warps: dict[tuple[int, int], Warp] = {}
+        warps: dict[tuple[int, ...], Warp] = {}
         for trace in self.follower.traces:
             if trace.warped and trace.stretch.steps["tick"][-1] >= self._start:
                 warp = trace.line.warp
-                warps.setdefault((round(warp.speed_cents / 20), round(warp.cents / 20)), warp)
-        return list(warps.values())[:_MOST_WARPS_IN_USE]
+                rounded = (round(one / 20) for one in (warp.speed_cents, warp.cents, warp.hertz))
+                warps.setdefault((*rounded, warp.reversed), warp)
+        return list(warps.values())[: tuning.MOST_WARPS_IN_USE]

@@ -70,7 +70,7 @@ function row(answer, match, number, title) {
     [span(match.query_start, match.query_end)],
     [span(match.track_start, match.track_end)],
     [match.confidence > 0.99999 ? "> 99.999%" : `${(100 * match.confidence).toFixed(3)}%`],
-    [`× ${match.tempo.toFixed(2)}`],
+    [`× ${match.tempo.toFixed(2)}${match.reversed ? " reversed" : ""}`],
     [`${match.pitch_cents > 0 ? "+" : ""}${match.pitch_cents} cents`],
     answer.isHash ? [] : [button],
   ].map((cell) => element("td", "", ...cell));

@@ -7,11 +7,11 @@ import pytest
 from scipy import ndimage
 
 from earmark.evaluation import effects
-from earmark.evaluation.training.projections import train_anchor_projection
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.contrast import AnchoredContrast, Contrast, anchors
 from earmark.hashing.schemes.protocol import fingerprint_samples, identity
 from support.music import piece
+from training.projections import train_anchor_projection
 
 RATE, SCHEME = 8000, AnchoredContrast()
 MUSIC = piece(1, 80, RATE)  # Longer than two of the hasher's chunks.

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from earmark.evaluation.training.projections import train_projection
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.hashing.schemes.contrast.projection import Projection, rotated, shipped
 from earmark.hashing.schemes.protocol import fingerprint_samples
 from earmark.schemas.errors import UsageError
 from support.music import piece
+from training.projections import train_projection
 
 SCHEME = Contrast()
 MUSIC = piece(1, 40, 8000)

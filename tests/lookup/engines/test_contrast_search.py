@@ -111,9 +111,9 @@ def warped(samples, tempo, cents):
         ("normal", 0.78, 316),
         ("normal", 1.4, -500),
         ("normal", 0.65, -200),
-        ("thorough", 0.5, -1200),
+        ("normal", 0.5, -1200),
+        ("normal", 0.5, 0),
         ("thorough", 2, 1200),
-        ("thorough", 0.5, 0),
         ("thorough", 2, 0),
         ("thorough", 1, 1200),
         ("thorough", 1, -1200),
@@ -122,7 +122,8 @@ def warped(samples, tempo, cents):
 )
 def test_effort_sets_the_reach(catalog, effort, tempo, cents):
     clip = warped(music(0, 5, 12), tempo, cents)
-    assert found(catalog, clip, effort="normal" if abs(cents) > 1000 else "plain") == ()
+    too_little = "normal" if effort == "thorough" and abs(cents) > 1000 else "plain"
+    assert found(catalog, clip, effort=too_little) == ()
     (match,) = found(catalog, clip, effort=effort)
     assert (match.track, match.tempo) == ("piece 0", pytest.approx(tempo, rel=0.0125))
     assert match.pitch_cents == pytest.approx(cents, abs=15)
@@ -139,10 +140,6 @@ def test_a_speed_that_drifts_is_one_play(catalog, speeds):
     assert (match.track, match.tempo) == ("piece 3", pytest.approx(speeds.mean(), abs=0.02))
     assert (match.query_start, match.query_end) == pytest.approx((0, 12), abs=0.4)
     assert match.track_start == pytest.approx(4, abs=0.4)
-
-
-def test_reversed_audio_is_not_found(catalog):
-    assert found(catalog, music(0, 5, 12)[::-1], effort="thorough") == ()
 
 
 def test_the_track_that_explains_most_comes_first(tmp_path):

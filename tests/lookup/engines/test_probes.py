@@ -1,5 +1,7 @@
 """Which buckets a search looks in."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,8 +9,10 @@ from hypothesis import strategies as st
 
 from earmark.catalog.format.tier import Layout
 from earmark.lookup.engines.contrast.frames.codes import BITS, encode
+from earmark.lookup.engines.contrast.seeding.plan import probes_into
 from earmark.lookup.engines.contrast.seeding.probes import RowProbes
 from earmark.lookup.engines.contrast.seeding.tables import Tables
+from earmark.lookup.engines.contrast.tuning import DEEP
 
 BUCKET_BITS = 16
 TABLES = Tables(np.zeros((3, 1, 2), np.int64), Layout(BUCKET_BITS, 8, 24, 4))
@@ -44,3 +48,13 @@ def test_sure_rows_need_few_probes():
 @pytest.mark.parametrize("rows", [0, 5])
 def test_silence_gets_none(rows):
     assert chosen(np.zeros((rows, BITS)), 10) == []
+
+
+def test_a_small_tier_gets_fewer_probes_beside_a_large_one_than_alone():
+    def probes(bits, most_bits):
+        tables = Tables(TABLES.addresses, Layout(bits, 8, 24, 4))
+        tier = SimpleNamespace(frames=tables, anchors=tables, most_bucket_bits=most_bits)
+        return probes_into(tier, DEEP)
+
+    assert probes(14, 24) < probes(14, 14) / 10
+    assert probes(14, 14) == probes(20, 24) < probes(24, 24) == probes(26, 26)

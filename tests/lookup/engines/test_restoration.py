@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from earmark.evaluation import effects
-from earmark.evaluation.training import vocoder
 from earmark.hashing.keys import PUBLIC_KEY, Key
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.hashing.schemes.protocol import fingerprint_samples
@@ -16,10 +15,11 @@ from earmark.lookup.engines.contrast.frames.query import PLAIN, AudioQuery
 from earmark.lookup.engines.contrast.restoration import network, restored_query, restorer
 from earmark.lookup.engines.contrast.restoration.convolution import convolve, padded
 from earmark.lookup.engines.contrast.restoration.restored_query import Restoration, RestoredQuery
-from earmark.lookup.engines.contrast.scoring.odds import expected_similarity
+from earmark.lookup.engines.contrast.scoring.evidence import expected_similarity
 from support.indexed import RATE, catalog_of
 from support.music import excerpt
 from support.voices import talk, under
+from training import vocoder
 
 NOISE = np.random.default_rng(0).standard_normal(10 * RATE, np.float32)
 
@@ -148,3 +148,17 @@ def test_a_clear_copy_does_not_run_the_network(catalog, monkeypatch):
     )
     assert (found(catalog, effects.mp3(music(0, 9, 5), RATE, kbits=32)), runs) == ([("0", 9)], [])
     assert (found(catalog, music(7, 0, 5)), runs) == ([], [1])
+
+
+def test_in_long_clear_music_the_network_hears_little_but_what_is_talked_over(catalog, monkeypatch):
+    ticks = []
+    monkeypatch.setattr(
+        restored_query,
+        "restored",
+        lambda scheme, banks: ticks.append(len(banks[0])) or restorer.restored(scheme, banks),
+    )
+    hidden = under(music(1, 7, 8), talk(5, 8, RATE), 15)
+    before, after = music(7), np.concatenate([music(8), music(9), music(10)])
+    parts = (part / part.std() / 10 for part in (before, hidden, after))
+    assert found(catalog, np.concatenate(list(parts))) == [("1", 7 - 30)]
+    assert 0 < sum(ticks) * Contrast().tick_seconds < 64

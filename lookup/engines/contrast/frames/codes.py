@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from earmark.hashing.compiled import compiled, inner
 from earmark.lookup.engines.contrast.frames.intrinsics import popcount
 from earmark.schemas.fingerprint import Floats
 
@@ -54,7 +54,7 @@ def encode(projected: Floats, sigma: float = 0.0) -> Codes:
     return Codes(*_encode(projected, sigma))
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _encode(projected: Floats, sigma: float) -> tuple[Words, NDArray[np.uint8]]:
     planes = np.zeros((len(projected), RMS + 1), np.uint64)
     strengths = np.zeros((len(projected), BITS), np.uint8)
@@ -81,14 +81,14 @@ def _encode(projected: Floats, sigma: float) -> tuple[Words, NDArray[np.uint8]]:
     return planes, strengths
 
 
-@njit(inline="always")
+@inner(forceinline=True, _nrt=False)
 def _lowest_bits(eight_bytes: Any) -> Any:
     """Gather the lowest bit of each byte into one byte."""
     lowest = eight_bytes & np.uint64(0x0101010101010101)
     return lowest * np.uint64(0x0102040810204080) >> np.uint64(56)
 
 
-@njit(inline="always")
+@inner(forceinline=True, _nrt=False)
 def _weight(planes: Words, row: int, low: Any, high: Any) -> int:
     ones = popcount(low) + popcount(high)
     twos = popcount(low & planes[row, TWOS]) + popcount(high & planes[row, TWOS + 1])
@@ -96,7 +96,7 @@ def _weight(planes: Words, row: int, low: Any, high: Any) -> int:
     return int(ones + 2 * twos + 4 * fours)
 
 
-@njit(inline="always")
+@inner(forceinline=True, _nrt=False)
 def similarity_to(planes: Words, row: int, low: Any, high: Any) -> float:
     """About 0.8 for the same audio and 0 for unrelated audio; exactly 0 for a silent row."""
     total = np.int64(planes[row, TOTAL])
@@ -104,12 +104,12 @@ def similarity_to(planes: Words, row: int, low: Any, high: Any) -> float:
     return float((total - 2 * wrong) * (total > 0) * (1 / (WEIGHT_A_SIGMA * BITS)))
 
 
-@njit(cache=True, nogil=True)
+@inner(forceinline=True, _nrt=False)
 def similarity(planes: Words, row: int, frames: Words, frame: int) -> float:
     return similarity_to(planes, row, frames[frame, 0], frames[frame, 1])
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def similarities(planes: Words, frames: Words) -> Floats:
     """Each row against the frame at the same place; the frames repeat if there are more rows."""
     out = np.empty(len(planes), np.float32)

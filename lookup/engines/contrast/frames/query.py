@@ -8,9 +8,9 @@ from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from earmark.hashing.compiled import compiled
 from earmark.hashing.schemes.contrast import AnchoredContrast, Contrast, anchors
 from earmark.hashing.schemes.contrast.context import WithContext
 from earmark.lookup.engines.contrast.frames.codes import (
@@ -26,10 +26,13 @@ from earmark.schemas.fingerprint import Fingerprint, Floats
 
 
 class Warp(NamedTuple):
-    """A change of tempo (a factor) and of pitch, from the track to the query."""
+    """What was done to the track to make the query."""
 
     tempo: float = 1.0
     cents: float = 0.0
+    hertz: float = 0.0
+    """Added to every frequency."""
+    reversed: bool = False
 
     @classmethod
     def speed(cls, cents: float) -> Warp:
@@ -107,8 +110,13 @@ class AudioQuery:
         """The amplitudes of both banks at these ticks."""
         return _banks(self._amplitudes[start - self.first : end - self.first])
 
+    def first_bank(self, start: int, end: int) -> tuple[Floats, Floats]:
+        """Its amplitudes and its features."""
+        ticks, bands = slice(start - self.first, end - self.first), len(self.scheme.fine_banks[0])
+        return self._amplitudes[ticks, :bands], self._features[ticks, ::2]
+
     def codes(self, ticks: NDArray[np.int64], warp: Warp) -> Codes:
-        if warp.cents == 0 and taps_of(self.scheme, warp) == self.scheme.patch_ticks:
+        if keeps_frames(self.scheme, warp):
             return self._plain.rows(ticks - self.first)
         return frames_of(self.scheme, self._features, ticks - self.first, warp)
 
@@ -152,12 +160,19 @@ class AudioQuery:
 
 
 def taps_of(scheme: Contrast, warp: Warp) -> tuple[int, ...]:
-    return tuple(round(tap / warp.tempo) for tap in scheme.patch_ticks)
+    """Features look the same from either side in time, so reversing only swaps a patch's ticks."""
+    tempo = -warp.tempo if warp.reversed else warp.tempo
+    return tuple(round(tap / tempo) for tap in scheme.patch_ticks)
+
+
+def keeps_frames(scheme: Contrast, warp: Warp) -> bool:
+    """Whether the frames under this warp are the plain ones."""
+    return not (warp.cents or warp.hertz) and taps_of(scheme, warp) == scheme.patch_ticks
 
 
 def frames_of(scheme: Contrast, features: Floats, rows: NDArray[np.int64], warp: Warp) -> Codes:
     """From features at the bands of `fine_hz`."""
-    columns, weights = _band_mix(scheme, warp.cents)
+    columns, weights = _band_mix(scheme, warp.cents, warp.hertz)
     places, mixes = rows[:, None] + taps_of(scheme, warp), np.zeros_like(rows)
     return encode(_patches(features, places, mixes, columns[None], weights[None]) @ scheme.basis)
 
@@ -193,9 +208,11 @@ class StoredQuery:
 
 
 @lru_cache(maxsize=256)
-def _band_mix(scheme: Contrast, cents: float) -> tuple[NDArray[np.uint32], Floats]:
+def _band_mix(
+    scheme: Contrast, cents: float, hertz: float = 0
+) -> tuple[NDArray[np.uint32], Floats]:
     """For each band of the catalog, the two neighbouring columns to mix and their weights."""
-    wanted = scheme.band_hz * np.float32(2 ** (cents / 1200))
+    wanted = scheme.band_hz * np.float32(2 ** (cents / 1200)) + np.float32(hertz)
     return anchors.interpolation(scheme.fine_hz, wanted)
 
 
@@ -206,7 +223,7 @@ def _shift_mixes(scheme: Contrast) -> tuple[NDArray[np.uint32], Floats]:
     return np.array(columns), np.array(weights)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _patches(
     features: Floats,
     places: NDArray[np.int64],

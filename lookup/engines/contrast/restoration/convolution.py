@@ -5,16 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import njit, types
+from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from earmark.hashing.compiled import compiled, has_feature
 from earmark.lookup.engines.contrast.restoration.network import Layer
 from earmark.schemas.fingerprint import Floats
 
 _LANES = 16
-_CELLS = 11 if binding.get_host_cpu_features().get("avx512f") else 6
+_CELLS = 11 if has_feature("avx512f") else 6
 """The sums of so many fit the registers, and both numbers divide the bands with little waste."""
 _FLOAT_BYTES = 4
 
@@ -78,7 +79,7 @@ def _tile(
     return types.void(*[types.int64] * 8), generate
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _convolved(
     maps: Floats,
     kernel: Floats,

@@ -7,8 +7,8 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from numba import njit
 
+from earmark.hashing.compiled import compiled
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.lookup.engines.contrast.restoration import network
 from earmark.lookup.engines.contrast.restoration.convolution import convolve, padded
@@ -48,7 +48,7 @@ def restored(scheme: Contrast, banks: Sequence[Floats]) -> Floats:
     )
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _corrected(features: Floats, gains: Floats, offsets: Floats, scales: Floats) -> Floats:
     """A tick between two rows gets the mean of theirs. Digital silence stays empty."""
     out = np.zeros((len(gains), *features.shape), np.float32)

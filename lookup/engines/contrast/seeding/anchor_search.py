@@ -9,10 +9,11 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from earmark.catalog.format.tier import BAND_BITS, Layout
+from earmark.hashing.compiled import compiled
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.codes import Codes, Words, similarity
 from earmark.lookup.engines.contrast.frames.intrinsics import prefetch
 from earmark.lookup.engines.contrast.frames.query import MAX_SHIFT, AudioQuery
@@ -25,11 +26,7 @@ from earmark.schemas.fingerprint import ANCHOR_TICKS_A_FRAME
 HIT = np.dtype([("frame", "i8"), ("tick", "f8"), ("shift", "i8"), ("tempo", "f8"), ("level", "f8")])
 """A frame at a tick of the query, `shift` bands higher, under one of the plan's tempos."""
 
-_CHECKS_A_PROBE = 0.15
-_SURENESS = 3.0
-_FRAME_FLOOR = 0.22
 _NEIGHBOURS = np.array([-3, -2, 2, 3])
-_LEVEL_FLOOR = 0.25
 _MOST_HITS_A_PEAK = 512
 _AHEAD = 32
 _SHIFTS = 2 * MAX_SHIFT + 1
@@ -54,15 +51,15 @@ def anchor_hits(
     assert target.anchors
     addresses, layout = target.anchors
     hits = np.empty(len(peaks.places) * _MOST_HITS_A_PEAK, HIT)
-    chosen = RowProbes(peaks.codes, np.arange(len(peaks.places)), _SURENESS).into(
+    chosen = RowProbes(peaks.codes, np.arange(len(peaks.places)), tuning.ANCHOR_SURENESS).into(
         target.anchors, probes
     )
     hits = hits[: _collect(chosen, peaks.places, peaks.tempo, shifts, addresses, layout, hits)]
     hits["level"] = _levels(query, target, hits, peaks.tempo, np.zeros(1, np.int64))
-    hits = hits[hits["level"] >= _FRAME_FLOOR]
+    hits = hits[hits["level"] >= tuning.ANCHOR_FRAME_FLOOR]
     around = _levels(query, target, hits, peaks.tempo, _NEIGHBOURS)
     hits["level"] = (hits["level"] + around) / (len(_NEIGHBOURS) + 1)
-    return np.asarray(hits[hits["level"] >= _LEVEL_FLOOR])
+    return np.asarray(hits[hits["level"] >= tuning.ANCHOR_LEVEL_FLOOR])
 
 
 def _levels(
@@ -82,7 +79,7 @@ def _levels(
     return _summed(planes[rows.ravel()], hits, offsets, target.pages)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _collect(
     probes: Probes,
     peaks: NDArray[Any],
@@ -95,7 +92,9 @@ def _collect(
     found, taken = work_space(), np.zeros(len(peaks), np.int64)
     probe, count, reach = 0, 0, len(allowed) // 2
     while probe < len(probes.buckets):
-        probe, near = read_postings(probes, probe, addresses, layout, _CHECKS_A_PROBE, found)
+        probe, near = read_postings(
+            probes, probe, addresses, layout, tuning.ANCHOR_CHECKS_A_PROBE, found
+        )
         for i in range(near):
             row, value = found[0, i], found[1, i]
             peak = peaks[row]
@@ -108,7 +107,7 @@ def _collect(
     return count
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _summed(
     planes: Words, hits: NDArray[Any], offsets: NDArray[np.int64], pages: NDArray[np.int64]
 ) -> NDArray[np.float64]:

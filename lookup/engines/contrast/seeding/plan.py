@@ -12,45 +12,24 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.query import MAX_SHIFT, SHIFT_CENTS, Warp
 from earmark.lookup.engines.contrast.seeding.postings import SHARD_BUCKET_BITS
 from earmark.lookup.engines.contrast.seeding.tables import Searchable
+from earmark.lookup.engines.contrast.tuning import Depth
 from earmark.schemas.results import Effort
 
-_CENTS_STEP = 100 / 3
 _SHIFTS = range(-MAX_SHIFT, MAX_SHIFT + 1)
-_TEMPO_STEP = 1.06
-_HASHED_TEMPOS = {0.51: 2, 0.64: 2, 0.8: 3, 1.0: 1, 1.25: 1, 1.5: 1, 1.9: 1}
-"""An anchor is much the same at any tempo that is within `_ANCHOR_REACH` of one of these. Each has
-a factor on the probes: slowed audio has blurred peaks, and mostly comes with reverb."""
-_ANCHOR_REACH = 1.15
-_FRAME_TEMPOS = (0.5, 0.68, 1.0, 1.4, 2.0)
-"""The same for frames, which hold over a wider range."""
-_MOST_DOUBLINGS = 4
-"""Beyond this, probes stop growing with the catalog, so that time does too."""
 
 
-class Depth(NamedTuple):
-    """How many buckets a pass looks in, on average for each row and table."""
-
-    in_a_shard: float
-    in_a_tier: float
-    """Of up to a full shard's size."""
-    growth: float
-    """A larger tier's buckets are more selective, so each doubling needs this many times more."""
-    sureness: float = 3.0
-    """The RMS of the log-odds that is assumed of frames that do not come with their own."""
-    enough: float = math.inf
-    """No more probes are made than would meet a copy so many times a row."""
-
-    def probes(self, target: Searchable) -> float:
-        if target.anchors is None:
-            return self.in_a_shard
-        doublings = max(target.frames.layout.bucket_bits - SHARD_BUCKET_BITS, 0)
-        return self.in_a_tier * self.growth ** min(doublings, _MOST_DOUBLINGS)
-
-    def times(self, share: float) -> Depth:
-        return self._replace(in_a_shard=self.in_a_shard * share, in_a_tier=self.in_a_tier * share)
+def probes_into(target: Searchable, depth: Depth) -> float:
+    if target.anchors is None:
+        return depth.in_a_shard
+    # A small catalog can afford a full shard's probes. A small tier beside a large one gets as many
+    # as find what the large one's do, or a year of nights would multiply the cost of a miss.
+    bits = target.frames.layout.bucket_bits
+    doublings = bits - min(target.most_bucket_bits, SHARD_BUCKET_BITS)
+    return depth.in_a_tier * depth.growth ** min(doublings, tuning.MOST_DOUBLINGS)
 
 
 class Lane(NamedTuple):
@@ -60,47 +39,48 @@ class Lane(NamedTuple):
     tempos: tuple[float, ...]
 
 
-QUICK_ANCHORS = Depth(0, 4, 1.2)
-QUICK, CAREFUL = Depth(4, 5, 1.05, 4), Depth(12, 12, 1)
+SHIFTED_LANES = [Lane(Warp(hertz=way * hz), (1.0,)) for hz in tuning.SHIFTS_HZ for way in (1, -1)]
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Fitting closes the gaps between the tempos and pitches that are tried."""
+class Warps:
+    """The tempos and pitches that are tried within a reach. Fitting closes the gaps."""
 
     slowest: float
     fastest: float
     most_cents: float
-    """Of a change of pitch that is not just that of a change of speed."""
-    deep: Depth
-    pitches: Depth
-    murky_pitches: Depth
-    anchors: Depth
+    tried: Warps | None = None
+    """A nearer reach that has been searched already, and is left out."""
 
     @cached_property
     def _tempos(self) -> tuple[float, ...]:
-        low, high = (round(math.log(end, _TEMPO_STEP)) for end in (self.slowest, self.fastest))
-        return tuple(_TEMPO_STEP**step for step in range(low, high + 1))
+        low, high = (
+            round(math.log(end, tuning.TEMPO_STEP)) for end in (self.slowest, self.fastest)
+        )
+        return tuple(tuning.TEMPO_STEP**step for step in range(low, high + 1))
 
     @cached_property
     def _pitches(self) -> tuple[float, ...]:
         slowest, fastest = Warp(self.slowest).speed_cents, Warp(self.fastest).speed_cents
         low, high = min(slowest, -self.most_cents), max(fastest, self.most_cents)
-        steps = range(round(low / _CENTS_STEP), round(high / _CENTS_STEP) + 1)
-        return tuple(step * _CENTS_STEP for step in steps)
+        steps = range(round(low / tuning.CENTS_STEP), round(high / tuning.CENTS_STEP) + 1)
+        return tuple(step * tuning.CENTS_STEP for step in steps)
 
     def _tempos_at(self, cents: float, *, independent: bool) -> tuple[float, ...]:
         """Without `independent`, the common changes: of speed, of tempo alone, of pitch alone."""
         speed = Warp.speed(cents).tempo
         if abs(cents) > self.most_cents + 1:
-            return (speed,)
-        if cents and not independent:
-            return speed, 1.0
-        return tuple(sorted({*self._tempos, speed} - ({1.0} if cents == 0 else set())))
+            tempos = {speed}
+        elif cents and not independent:
+            tempos = {speed, 1.0}
+        else:
+            tempos = {*self._tempos, speed} - ({1.0} if cents == 0 else set())
+        if self.tried and cents in self.tried._pitches:
+            tempos -= set(self.tried._tempos_at(cents, independent=independent))
+        return tuple(sorted(tempos))
 
     @cached_property
-    def warps(self) -> int:
-        """The hypotheses besides the plain one."""
+    def count(self) -> int:
         return sum(len(self._tempos_at(cents, independent=True)) for cents in self._pitches)
 
     @cached_property
@@ -108,26 +88,33 @@ class Plan:
         """For a change of tempo alone."""
         lanes: dict[float, list[float]] = {}
         for tempo in self._tempos_at(0, independent=False):
-            nearest = min(_FRAME_TEMPOS, key=lambda one: abs(math.log(one / tempo)))
+            nearest = min(tuning.FRAME_TEMPOS, key=lambda one: abs(math.log(one / tempo)))
             lanes.setdefault(nearest, []).append(tempo)
         return [Lane(Warp(tempo), tuple(tempos)) for tempo, tempos in lanes.items()]
 
     def pitch_lanes(self, *, independent: bool) -> list[Lane]:
         """Their frames are made for a tempo halfway to that of a change of speed."""
         return [
-            Lane(Warp(2 ** (cents / 2400), cents), self._tempos_at(cents, independent=independent))
+            Lane(Warp(2 ** (cents / 2400), cents), tempos)
             for cents in filter(None, self._pitches)
+            if (tempos := self._tempos_at(cents, independent=independent))
         ]
 
     @cached_property
     def anchor_tempos(self) -> dict[float, int]:
         """Each with its factor on the probes."""
-        return {t: n for t, n in _HASHED_TEMPOS.items() if self.slowest <= t <= self.fastest}
+        tried = self.tried.anchor_tempos if self.tried else {}
+        within = (t for t in tuning.ANCHOR_TEMPOS if self.slowest <= t <= self.fastest)
+        return {tempo: tuning.ANCHOR_TEMPOS[tempo] for tempo in within if tempo not in tried}
 
     def tempos_near(self, shift: int, guess: float, *, independent: bool = True) -> list[float]:
         """The tempos to try for an anchor that is `shift` bands off, under one of its tempos."""
         tempos = self._tempos_by_shift[shift, independent]
-        return [t for t in tempos if 1 / _ANCHOR_REACH <= t / guess <= _ANCHOR_REACH]
+        return [
+            t
+            for t in tempos
+            if 1 / tuning.ANCHOR_TEMPO_REACH <= t / guess <= tuning.ANCHOR_TEMPO_REACH
+        ]
 
     @cached_property
     def _tempos_by_shift(self) -> dict[tuple[int, bool], list[float]]:
@@ -147,19 +134,38 @@ class Plan:
         }
 
 
-_DEEP, _NONE = Depth(96, 128, 1.65, 1.5, 0.35), Depth(0, 0, 1)
+class Plan(NamedTuple):
+    near: Warps | None
+    """For all of a query. None if no warp is tried."""
+    beyond: Warps | None
+    """Further ones, for a sample of an upload."""
+    upload_seconds: float
+    """The length from which a query counts as an upload."""
+    screened_seconds: float = tuning.SCREENED_SECONDS
+    deep: Depth = tuning.DEEP
+    warps: Depth = tuning.WARPS
+    hidden_warps: Depth = tuning.HIDDEN_WARPS
+    anchors: Depth = tuning.ANCHORS
+
+    @property
+    def hypotheses(self) -> int:
+        """Besides the plain one."""
+        counts = [warps.count for warps in (self.near, self.beyond) if warps]
+        return sum(counts) + len(SHIFTED_LANES) + 1 if counts else 0
+
+
+_NEAR = Warps(*tuning.NEAR_REACH)
 PLANS = {
-    Effort.PLAIN: Plan(1, 1, 0, _DEEP, _NONE, _NONE, _NONE),
-    Effort.NORMAL: Plan(
-        0.6, 1.5, 700, _DEEP, Depth(8, 10, 1.4), Depth(2, 14, 1.4), Depth(0, 20, 1.25)
-    ),
+    Effort.PLAIN: Plan(None, None, math.inf),
+    Effort.NORMAL: Plan(_NEAR, Warps(*tuning.FAR_REACH, tried=_NEAR), tuning.UPLOAD_SECONDS),
     Effort.THOROUGH: Plan(
-        slowest=0.5,
-        fastest=2,
-        most_cents=1200,
-        deep=Depth(1024, 1365, 1.6, 1.5),
-        pitches=Depth(48, 64, 1.4),
-        murky_pitches=Depth(12, 32, 1.4),
-        anchors=Depth(0, 256, 1.2),
+        near=Warps(*tuning.THOROUGH_REACH),
+        beyond=None,
+        upload_seconds=0,
+        screened_seconds=math.inf,
+        deep=tuning.THOROUGH_DEEP,
+        warps=tuning.THOROUGH_WARPS,
+        hidden_warps=tuning.THOROUGH_HIDDEN_WARPS,
+        anchors=tuning.THOROUGH_ANCHORS,
     ),
 }

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from earmark.catalog.format.tier import Layout
+from earmark.hashing.compiled import inner
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.intrinsics import load32, popcount, prefetch
 from earmark.lookup.engines.contrast.seeding.probes import COSTS_A_NAT, Probes
 from earmark.lookup.engines.contrast.seeding.tables import DIRECTORY, POSTINGS
 
 SHARD_BUCKET_BITS = 20
 """Those of a full shard's own tables."""
-_MAX_POSTINGS = 96
 _BATCH = 256
 _AHEAD = 16
 _ROOM = 8192
@@ -21,13 +21,13 @@ _CROWDING_COSTS = (COSTS_A_NAT * np.log(np.arange(1 << 11).clip(1))).astype(np.f
 _HOPELESS = -2 * COSTS_A_NAT
 
 
-@njit(cache=True, nogil=True)
+@inner()
 def work_space() -> NDArray[np.int64]:
     """The last argument of `read_postings`."""
     return np.empty((4, _ROOM), np.int64)
 
 
-@njit(cache=True, nogil=True)
+@inner(_nrt=False)
 def read_postings(
     probes: Probes,
     first: int,
@@ -76,19 +76,19 @@ def read_postings(
     return first + batch, count
 
 
-@njit(inline="always")
+@inner(forceinline=True, _nrt=False)
 def _most_postings(layout: Layout) -> int:
     """What is read of an overfull bucket. A large tier's have more copies of one sound."""
-    return _MAX_POSTINGS << max(layout.bucket_bits - SHARD_BUCKET_BITS, 0) // 2
+    return tuning.MOST_POSTINGS << max(layout.bucket_bits - SHARD_BUCKET_BITS, 0) // 2
 
 
-@njit(inline="always")
+@inner(forceinline=True, _nrt=False)
 def _posting(address: int, size: int) -> int:
     low = load32(address)
     return int(low if size == 4 else low | load32(address + 2) >> 16 << 32)
 
 
-@njit(cache=True, nogil=True)
+@inner(_nrt=False)
 def _find_postings(
     probes: Probes,
     first: int,
@@ -114,7 +114,7 @@ def _find_postings(
             prefetch(ends[i] - 1)
 
 
-@njit(cache=True, nogil=True)
+@inner(_nrt=False)
 def _first_with(tag: int, start: int, end: int, layout: Layout) -> int:
     size = layout.posting_bytes
     while start < end:

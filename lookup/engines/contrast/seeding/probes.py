@@ -8,10 +8,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from earmark.catalog.format.tier import Layout
+from earmark.hashing.compiled import compiled, inner
 from earmark.lookup.engines.contrast.frames.codes import (
     FOURS,
     SIGNS,
@@ -106,12 +106,12 @@ def _likeliest(
         limit -= 1
 
 
-@njit(inline="always")
+@inner(forceinline=True, _nrt=False)
 def _word(planes: Words, row: int, plane: int, table: int) -> int:
     return int(np.int64(planes[row, plane + table // 2]) >> (table % 2 * 32) & 0xFFFFFFFF)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _words(
     planes: Words,
     strengths: NDArray[np.uint8],
@@ -149,7 +149,7 @@ def _words(
     return words[:count], costs[:count], bases[:count]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _counts(costs: NDArray[np.uint8], bases: NDArray[np.int64], step: int) -> Floats:
     """How many buckets of every `step`th word have each cost."""
     total = np.zeros(_LEVELS, np.float32)
@@ -168,7 +168,7 @@ def _counts(costs: NDArray[np.uint8], bases: NDArray[np.int64], step: int) -> Fl
     return total
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _flip(
     planes: Words, costs: NDArray[np.uint8], bases: NDArray[np.int64], limit: int, probes: Probes
 ) -> int:

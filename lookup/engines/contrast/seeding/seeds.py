@@ -1,7 +1,7 @@
 """From query frames to seeds: places in the catalog where several frames in a row agree.
 
 Each stage passes few enough places on for the next to be affordable: LSH buckets, the postings'
-tags, the whole frame, four neighbouring frames, and last the whole run of agreeing frames.
+tags, the whole frame, its neighbours, and last the whole run of agreeing frames.
 """
 
 from __future__ import annotations
@@ -9,13 +9,14 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import carray, njit
+from numba import carray
 from numpy.typing import NDArray
 
 from earmark.catalog.format.tier import PAGE_BITS, Layout
+from earmark.hashing.compiled import compiled, inner
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.codes import (
-    RMS,
-    RMS_STEP,
+    BITS,
     SIGNS,
     Codes,
     Words,
@@ -23,10 +24,10 @@ from earmark.lookup.engines.contrast.frames.codes import (
     similarity_to,
 )
 from earmark.lookup.engines.contrast.frames.intrinsics import load64, pointer_to, prefetch
-from earmark.lookup.engines.contrast.scoring.odds import odds_score
-from earmark.lookup.engines.contrast.scoring.score import run_score
+from earmark.lookup.engines.contrast.scoring.evidence import expected_similarity, standard_score
 from earmark.lookup.engines.contrast.seeding.postings import read_postings, work_space
 from earmark.lookup.engines.contrast.seeding.probes import Probes
+from earmark.lookup.engines.contrast.seeding.scan import best_alignments
 from earmark.lookup.engines.contrast.seeding.tables import (
     END,
     FIRST,
@@ -37,6 +38,7 @@ from earmark.lookup.engines.contrast.seeding.tables import (
     TRACK_KEY,
     Searchable,
 )
+from earmark.schemas.fingerprint import Floats
 
 SEED = np.dtype(
     [
@@ -54,15 +56,9 @@ SEED = np.dtype(
 """`frame`, counted within the track, lies at `row`; the run around it has the other fields."""
 
 _MAX_SEEDS = 4096
-_NEIGHBOUR_FLOOR = 0.14
-_NEAR_STEPS, _FAR_STEPS = (-2, -1, 1, 2), (-8, -6, -4, -3, -2, 2, 3, 4, 6, 8)
-_RUN_COST = 0.12
-_RUN_DROP = 1.0
-_SCORED_STEPS = 12
+_FAR_STEPS = (-8, -6, -4, -3, -2, 2, 3, 4, 6, 8)
 _RECENT_ALIGNMENTS = 1024
 _PREFETCH = 64
-_CHECKS_A_PROBE = 3.0
-_SCORED = np.dtype([("similarity", "f4"), ("frame_rms", "f4")])
 _CACHE_LINE_BYTES = 64
 
 
@@ -70,7 +66,7 @@ class Sweep(NamedTuple):
     """How the rows of a query lie against the stored frames, and how hard to look."""
 
     frames_a_row: NDArray[np.float64]
-    """One for each tempo to try. A frame is much the same at any tempo, so they share probes."""
+    """One for each tempo to try, negative if reversed. The tempos share their probes."""
     rows_a_step: int
     """Runs are followed in steps of this many rows."""
     calibrated: bool
@@ -81,40 +77,64 @@ class Sweep(NamedTuple):
     """A track key, or -1."""
 
 
+class _Rows(NamedTuple):
+    planes: Words
+    expected: Floats
+    """The similarity that a copy would have at each row."""
+
+    @classmethod
+    def of(cls, codes: Codes, sweep: Sweep) -> _Rows:
+        if sweep.calibrated:
+            return cls(codes.planes, expected_similarity(codes.frame_rms).astype(np.float32))
+        return cls(codes.planes, np.full(len(codes.planes), tuning.HEARD_SIMILARITY, np.float32))
+
+
 def find_seeds(target: Searchable, codes: Codes, probes: Probes, sweep: Sweep) -> NDArray[Any]:
     """The rows without a probe serve to follow runs."""
-    seeds = np.empty(_MAX_SEEDS, SEED)
-    count = _scan(codes.planes, probes, *target.frames, target.pages, target.tracks, sweep, seeds)
+    seeds, rows = np.empty(_MAX_SEEDS, SEED), _Rows.of(codes, sweep)
+    count = _scan(rows, probes, *target.frames, target.pages, target.tracks, sweep, seeds)
     return seeds[:count].copy()
 
 
 def seed_at(target: Searchable, codes: Codes, row: int, frame: int, sweep: Sweep) -> NDArray[Any]:
     """The seed, if there is one, of a frame that is thought to lie at a row."""
-    seeds = np.empty(1, SEED)
-    return seeds[: _seed_at(codes.planes, row, frame, target.pages, target.tracks, sweep, seeds)]
+    seeds, rows = np.empty(1, SEED), _Rows.of(codes, sweep)
+    return seeds[: _seed_at(rows, row, frame, target.pages, target.tracks, sweep, seeds)]
 
 
-@njit(inline="always")
+def scanned_seeds(
+    target: Searchable, codes: Codes, compared: NDArray[np.int64], sweep: Sweep
+) -> NDArray[Any]:
+    """From comparing some rows, which lie whole frames apart, with all of the target."""
+    rows, frame_rows, hits = _Rows.of(codes, sweep), round(1 / sweep.frames_a_row[0]), []
+    for frames, first in target.frames_by_shard:
+        hits.append(best_alignments(codes.planes, compared, frame_rows, frames))
+        hits[-1][:, 1] += first
+    seeds = np.empty(len(places := np.concatenate(hits)), SEED)
+    return seeds[: _seeds_at(rows, places, target.pages, target.tracks, sweep, seeds)]
+
+
+@inner(forceinline=True, _nrt=False)
 def address_of(pages: NDArray[np.int64], frame: int) -> int:
     return int(pages[frame >> PAGE_BITS, ORIGIN] + frame * FRAME_BYTES)
 
 
-@njit(inline="always")
+@inner(forceinline=True)
 def _frames_from(pages: NDArray[np.int64], frame: int, count: int) -> Words:
     frames: Words = carray(pointer_to(address_of(pages, frame)), (count, 2), np.uint64)
     return frames
 
 
-@njit(cache=True, nogil=True)
+@inner()
 def frames_around(pages: NDArray[np.int64], frame: int) -> tuple[Words, int]:
     """The frames of the shard that holds this one, and the number of the first."""
     first, end = pages[frame >> PAGE_BITS, FIRST], pages[frame >> PAGE_BITS, END]
     return _frames_from(pages, first, end - first), first
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _scan(
-    planes: Words,
+    rows: _Rows,
     probes: Probes,
     addresses: NDArray[np.int64],
     layout: Layout,
@@ -123,19 +143,20 @@ def _scan(
     sweep: Sweep,
     seeds: NDArray[Any],
 ) -> int:
-    found, probe = work_space(), 0
-    scratch = np.empty((2, 2 * _SCORED_STEPS + 1, 2), np.uint64)
+    found, probe, checks = work_space(), 0, tuning.FRAME_CHECKS_A_PROBE
+    floors = np.empty(len(rows.expected), np.float32)
+    for row in range(len(floors)):
+        weaker = max(tuning.HEARD_SIMILARITY - rows.expected[row], 0)
+        floors[row] = sweep.frame_floor - tuning.FRAME_FLOOR_SLOPE * weaker
     # The alignments followed lately, and the last row of each one's run.
     followed = np.full((_RECENT_ALIGNMENTS, 2), -(1 << 62), np.int64)
     count, floor = 0, sweep.score_floor
     while probe < len(probes.buckets):
-        probe, passed = read_postings(probes, probe, addresses, layout, _CHECKS_A_PROBE, found)
-        for i in range(
-            _keep_agreeing(planes, pages, found[0], found[1, :passed], sweep.frame_floor)
-        ):
+        probe, passed = read_postings(probes, probe, addresses, layout, checks, found)
+        for i in range(_keep_agreeing(rows.planes, pages, found[0], found[1, :passed], floors)):
             row, frame = found[0, i], found[1, i]
             frames, first = frames_around(pages, frame)
-            pace = _best_pace(planes, row, frames, frame - first, sweep)
+            pace = _best_pace(rows, row, frames, frame - first, sweep)
             if not pace:
                 continue
             alignment = round(4 * (frame - row * pace))
@@ -143,7 +164,7 @@ def _scan(
             if memory[0] == alignment and row <= memory[1]:
                 continue
             seed = seeds[count]
-            if _grow(planes, row, frame, pace, pages, tracks, sweep, seed, scratch):
+            if _grow(rows, row, frame, pace, pages, tracks, sweep, seed, floor):
                 memory[0], memory[1] = alignment, seed["last_row"]
                 count += seed["score"] >= floor
             if count == len(seeds):
@@ -151,31 +172,31 @@ def _scan(
     return count
 
 
-@njit(cache=True, nogil=True)
+@inner(_nrt=False)
 def _keep_agreeing(
     planes: Words,
     pages: NDArray[np.int64],
     rows: NDArray[np.int64],
     frames: NDArray[np.int64],
-    floor: float,
+    floors: Floats,
 ) -> int:
-    """Moves the frames that are this similar to their rows to the front, and counts them."""
+    """Moves the frames that reach their rows' floors to the front, and counts them."""
     for i in range(min(_PREFETCH, len(frames))):
         prefetch(address_of(pages, frames[i]))
     count = 0
     for i in range(len(frames)):
         prefetch(address_of(pages, frames[min(i + _PREFETCH, len(frames) - 1)]))
-        address = address_of(pages, frames[i])
-        if similarity_to(planes, rows[i], load64(address), load64(address + 8)) >= floor:
-            rows[count], frames[count], count = rows[i], frames[i], count + 1
+        address, row = address_of(pages, frames[i]), rows[i]
+        if similarity_to(planes, row, load64(address), load64(address + 8)) >= floors[row]:
+            rows[count], frames[count], count = row, frames[i], count + 1
             prefetch(address - _CACHE_LINE_BYTES)  # Its neighbours are compared next.
             prefetch(address + _CACHE_LINE_BYTES)
     return count
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _seed_at(
-    planes: Words,
+    rows: _Rows,
     row: int,
     frame: int,
     pages: NDArray[np.int64],
@@ -184,15 +205,71 @@ def _seed_at(
     seeds: NDArray[Any],
 ) -> int:
     frames, first = frames_around(pages, frame)
-    pace = _best_pace(planes, row, frames, frame - first, sweep)
-    scratch = np.empty((2, 2 * _SCORED_STEPS + 1, 2), np.uint64)
-    grown = pace > 0 and _grow(planes, row, frame, pace, pages, tracks, sweep, seeds[0], scratch)
-    return int(grown and seeds[0]["score"] >= sweep.score_floor)
+    pace, floor = _best_pace(rows, row, frames, frame - first, sweep), sweep.score_floor
+    grown = pace != 0 and _grow(rows, row, frame, pace, pages, tracks, sweep, seeds[0], floor)
+    return int(grown and seeds[0]["score"] >= floor)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
+def _seeds_at(
+    rows: _Rows,
+    places: NDArray[np.int64],
+    pages: NDArray[np.int64],
+    tracks: NDArray[np.int64],
+    sweep: Sweep,
+    seeds: NDArray[Any],
+) -> int:
+    count, pace, floor = 0, sweep.frames_a_row[0], sweep.score_floor
+    for i in range(len(places)):
+        if _grow(rows, places[i, 0], places[i, 1], pace, pages, tracks, sweep, seeds[count], floor):
+            count += seeds[count]["score"] >= floor
+    return count
+
+
+@inner(_nrt=False)
+def _best_pace(rows: _Rows, row: int, frames: Words, frame: int, sweep: Sweep) -> float:
+    """The frames a row under which the neighbours agree best, or 0 if they agree under none.
+
+    It is a sequential test: chance is mostly turned away by the nearest two, and a weak copy gets
+    as many as it needs.
+    """
+    paces, spacing = sweep.frames_a_row, sweep.rows_a_step
+    for pace in paces:
+        odds = 0.0
+        for step in range(spacing, (tuning.NEIGHBOUR_STEPS + 1) * spacing, spacing):
+            odds += _odds(rows, row, frames, frame, pace, step)
+            odds += _odds(rows, row, frames, frame, pace, -step)
+            if not tuning.NEIGHBOURS_REJECT < odds < tuning.NEIGHBOURS_ACCEPT:
+                break
+        if odds >= 0:
+            break
+    else:
+        return 0.0
+    # Near neighbours cannot tell one tempo from the next.
+    best, most = paces[0], -np.inf
+    for pace in paces if len(paces) > 1 else paces[:0]:
+        odds = 0.0
+        for step in _FAR_STEPS:
+            odds += _odds(rows, row, frames, frame, pace, step * spacing)
+        if odds > most:
+            best, most = pace, odds
+    return float(best)
+
+
+@inner(forceinline=True, _nrt=False)
+def _odds(rows: _Rows, row: int, frames: Words, frame: int, pace: float, ahead: int) -> float:
+    """The log-likelihood ratio of a copy against chance, from the frame so many rows ahead."""
+    at, other = row + ahead, frame + int(np.floor(ahead * pace + 0.5))
+    if not (0 <= at < len(rows.planes) and 0 <= other < len(frames)):
+        return 0.0
+    expected = rows.expected[at]
+    found = similarity_to(rows.planes, at, frames[other, 0], frames[other, 1])
+    return float(tuning.NEIGHBOUR_NATS * expected * (found - tuning.NEIGHBOUR_SHARE * expected))
+
+
+@inner()
 def _grow(
-    planes: Words,
+    rows: _Rows,
     row: int,
     frame: int,
     pace: float,
@@ -200,91 +277,62 @@ def _grow(
     tracks: NDArray[np.int64],
     sweep: Sweep,
     seed: Any,
-    scratch: Words,
+    floor: float,
 ) -> bool:
-    """Fills in a seed, unless its track is not to be found."""
+    """Fills in a seed and its run, unless its track is not to be found."""
     track = np.searchsorted(tracks[START], frame, side="right") - 1
     if tracks[TRACK_KEY, track] < 0 or tracks[TRACK_KEY, track] == sweep.ignored_track:
         return False
     start = tracks[START, track]
-    seed["track"], seed["frame"], seed["row"], seed["frames_a_row"] = (
-        track,
-        frame - start,
-        row,
-        pace,
-    )
-    _follow(planes, _frames_from(pages, start, tracks[STOP, track] - start), sweep, seed, scratch)
+    frames, frame = _frames_from(pages, start, tracks[STOP, track] - start), frame - start
+    seed["track"], seed["frame"], seed["row"], seed["frames_a_row"] = track, frame, row, pace
+    before, after = _run(rows, frames, sweep.rows_a_step, seed)
+    first = max(before, min(-(tuning.SEED_SCORED_STEPS // 2), after + 1 - tuning.SEED_SCORED_STEPS))
+    count = min(after + 1 - first, tuning.SEED_SCORED_STEPS)
+    values, words = np.empty((2, count), np.float32), np.empty((2, count, 2), np.uint64)
+    agreement, squares = 0.0, 1e-12
+    for i in range(count):
+        ahead = (first + i) * sweep.rows_a_step
+        at, other = row + ahead, frame + round(ahead * pace)
+        values[0, i], values[1, i] = similarity(rows.planes, at, frames, other), rows.expected[at]
+        agreement, squares = agreement + values[0, i] * values[1, i], squares + values[1, i] ** 2
+        for word in range(2):
+            words[0, i, word], words[1, i, word] = (
+                rows.planes[at, SIGNS + word],
+                frames[other, word],
+            )
+    # Repeats cost the most to count, and only ever lower the score.
+    seed["score"] = agreement / np.sqrt(squares / BITS)
+    if seed["score"] >= floor:
+        seed["score"] = standard_score(values[0], values[1], words[0], words[1])[0]
     return True
 
 
-@njit(cache=True, nogil=True)
-def _best_pace(planes: Words, row: int, frames: Words, frame: int, sweep: Sweep) -> float:
-    """The frames a row under which the neighbours agree best, or 0 if they agree under none."""
-    paces = sweep.frames_a_row
-    for pace in paces:
-        if _excess(planes, row, frames, frame, pace, sweep.rows_a_step, _NEAR_STEPS) >= 0:
-            break
-    else:
-        return 0.0
-    # Near neighbours cannot tell one tempo from the next.
-    best, most = paces[0], -np.inf
-    for pace in paces if len(paces) > 1 else paces[:0]:
-        excess = _excess(planes, row, frames, frame, pace, sweep.rows_a_step, _FAR_STEPS)
-        if excess > most:
-            best, most = pace, excess
-    return float(best)
-
-
-@njit(inline="always")
-def _excess(
-    planes: Words, row: int, frames: Words, frame: int, pace: float, rows_a_step: int, steps: Any
-) -> float:
-    excess = 0.0
-    for step in steps:
-        rows = step * rows_a_step
-        other = frame + int(np.floor(rows * pace + 0.5))
-        if 0 <= row + rows < len(planes) and 0 <= other < len(frames):
-            excess += similarity(planes, row + rows, frames, other) - _NEIGHBOUR_FLOOR
-    return excess
-
-
-@njit(cache=True, nogil=True)
-def _follow(planes: Words, frames: Words, sweep: Sweep, seed: Any, scratch: Words) -> None:
-    """Fill in the run around a seed. `frames` are those of its track."""
-    row, frame, frames_a_step = seed["row"], seed["frame"], sweep.rows_a_step * seed["frames_a_row"]
-    total, before, after = similarity(planes, row, frames, frame) - _RUN_COST, 0, 0
+@inner(_nrt=False)
+def _run(rows: _Rows, frames: Words, rows_a_step: int, seed: Any) -> tuple[int, int]:
+    """Fills in the run around a seed, and gives its first and last step from there."""
+    row, frame, pace = seed["row"], seed["frame"], seed["frames_a_row"]
+    total, before, after = similarity(rows.planes, row, frames, frame), 0, 0
     for direction in (-1, 1):
-        gain, best, step = 0.0, 0.0, direction
-        while gain > best - _RUN_DROP:
-            at, other = row + step * sweep.rows_a_step, frame + round(step * frames_a_step)
-            if not (0 <= at < len(planes) and 0 <= other < len(frames)):
+        gain, best, summed, kept, step = 0.0, 0.0, 0.0, 0.0, direction
+        while gain > best - tuning.RUN_DROP:
+            at, other = row + step * rows_a_step, frame + round(step * rows_a_step * pace)
+            if not (0 <= at < len(rows.planes) and 0 <= other < len(frames)):
                 break
-            gain += similarity(planes, at, frames, other) - _RUN_COST
+            found = similarity(rows.planes, at, frames, other)
+            cost = tuning.RUN_COST * min(rows.expected[at] / tuning.HEARD_SIMILARITY, 1)
+            gain, summed = gain + found - max(cost, tuning.TRACE_COSTS[0]), summed + found
             if gain > best:
-                best, before, after = gain, min(before, step), max(after, step)
+                best, kept, before, after = gain, summed, min(before, step), max(after, step)
             step += direction
-        total += best
-    seed["first_row"] = row + before * sweep.rows_a_step
-    seed["last_row"] = row + after * sweep.rows_a_step
-    seed["total"], seed["similarity"] = total, total / (after - before + 1) + _RUN_COST
-    first = max(before, min(-_SCORED_STEPS, after - 2 * _SCORED_STEPS))
-    steps = np.empty(min(after - first, 2 * _SCORED_STEPS) + 1, _SCORED)
-    for i in range(len(steps)):
-        at, other = (
-            row + (first + i) * sweep.rows_a_step,
-            frame + round((first + i) * frames_a_step),
-        )
-        steps[i]["similarity"] = similarity(planes, at, frames, other)
-        steps[i]["frame_rms"] = planes[at, RMS] * RMS_STEP
-        for word in range(2):
-            scratch[0, i, word], scratch[1, i, word] = planes[at, SIGNS + word], frames[other, word]
-    if sweep.calibrated:
-        seed["score"] = odds_score(steps, scratch[0], scratch[1])
-    else:
-        seed["score"] = run_score(steps, scratch[0], scratch[1])
+        total += kept
+    steps = after - before + 1
+    seed["first_row"], seed["last_row"] = row + before * rows_a_step, row + after * rows_a_step
+    seed["total"], seed["similarity"] = total - steps * tuning.RUN_COST, total / steps
+    return before, after
 
 
-@njit(cache=True, nogil=True)
+@inner(_nrt=False)
 def _keep_better_half(seeds: NDArray[Any]) -> tuple[int, float]:
     """Drop the seeds below the mean score. Returns how many are left, and that mean."""
     mean, count = 0.0, 0

@@ -48,7 +48,13 @@ class Searchable:
         else:
             assert isinstance(source.index, LshTables)
             self._shards, self.frames = [source], _of_shard(source.index)
+        self.most_bucket_bits = self.frames.layout.bucket_bits
+        """Of all the tables that are searched with it."""
         starts = first_frames([len(shard.values) for shard in self._shards])
+        self.frames_by_shard = [
+            (shard.values.view(np.uint64), int(first))
+            for shard, first in zip(self._shards, starts, strict=False)
+        ]
         pages, tracks = [], []
         for shard, first in zip(self._shards, starts, strict=False):
             origin = shard.values.ctypes.data - first * FRAME_BYTES
@@ -67,7 +73,11 @@ class Searchable:
 
 def searchables(shards: Sequence[Shard], tiers: Sequence[OpenTier]) -> list[Searchable]:
     found = [*map(Searchable, tiers), *(Searchable(shard) for shard in shards if shard.index)]
-    return [one for one in found if (one.tracks[TRACK_KEY] >= 0).any()]
+    live = [one for one in found if (one.tracks[TRACK_KEY] >= 0).any()]
+    most = max((one.most_bucket_bits for one in live), default=0)
+    for one in live:
+        one.most_bucket_bits = most
+    return live
 
 
 def _of_tier(tier: OpenTier, tables: range) -> Tables:

@@ -12,14 +12,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from earmark.lookup.engines.contrast import tuning
+
 AGREEMENT = np.dtype([("tick", "<f8"), ("similarity", "<f4"), ("frame", "<u8", 2)])
 """One of a track's frames: where it lies in the query, how well it agrees, and its bits."""
 Played: TypeAlias = tuple[object, NDArray[Any]]
 """A track's key or id, and its `AGREEMENT` records."""
 
-_MUCH_WEAKER = 0.6
-_COVERED = 0.7
-_ACCOUNTED_FOR = 0.45
 _SOURCES = 32
 
 
@@ -36,12 +35,12 @@ def is_echo(track: object, agreement: NDArray[Any], sources: Iterable[Played]) -
 def _accounts_for(strong: NDArray[Any], weak: NDArray[Any]) -> bool:
     theirs = strong["tick"]
     covered = weak[(weak["tick"] >= theirs[0]) & (weak["tick"] <= theirs[-1])]
-    if len(covered) < _COVERED * len(weak):
+    if len(covered) < tuning.ECHO_COVERED * len(weak):
         return False
     places = np.interp(covered["tick"], theirs, np.arange(len(theirs)))
     nearest = strong[np.rint(places).astype(np.intp)]
     level, weak_level = nearest["similarity"].mean(), covered["similarity"].mean()
-    if weak_level > _MUCH_WEAKER * level:
+    if weak_level > tuning.ECHO_WEAKER * level:
         return False
     differing = np.bitwise_count(nearest["frame"] ^ covered["frame"]).mean(axis=1) / 64
-    return bool(level * np.cos(np.pi * differing).mean() > _ACCOUNTED_FOR * weak_level)
+    return bool(level * np.cos(np.pi * differing).mean() > tuning.ECHO_ACCOUNTED_FOR * weak_level)

@@ -2,26 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from earmark.hashing.compiled import compiled
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.codes import Words, similarities, similarity
-from earmark.lookup.engines.contrast.frames.query import PLAIN, Query, Warp
-
-_REACH_FRAMES = 48
-_TEMPO_REACH, _WARPED_TEMPO_REACH = 0.06, 0.1
-_SHIFT_TICKS = 3
-_RUN_COST = 0.12
-_PITCH_STEP = 25
-_PITCH_NOISE_CENTS = 10
-_FULL_SIMILARITY = 0.72
-_IN_TUNE = 0.64
-_WORTHWHILE = 1.04
-_CHANCE_GAIN = 0.8
-_NEARLY_PLAIN = Warp(1.1, 50)
+from earmark.lookup.engines.contrast.frames.query import Query, Warp
 
 
 class Line(NamedTuple):
@@ -45,19 +34,27 @@ class Line(NamedTuple):
 
 def fit(query: Query, track: Words, rough: Line) -> Line:
     """The best line near `rough`. A plain line stays plain unless a warp is clearly better."""
-    reach = _TEMPO_REACH if rough.warp == PLAIN else _WARPED_TEMPO_REACH
+    if rough.warp.hertz:
+        line, run, _, _ = _fit_time(query, track, rough, 0)
+        hertz = _fit_frequency(query, track, line, run, "hertz", tuning.FIT_HZ_STEP)
+        return line._replace(warp=line.warp._replace(hertz=hertz))
+    unchanged = Warp(reversed=rough.warp.reversed)
+    reach = tuning.FIT_TEMPO_REACH if rough.warp == unchanged else tuning.FIT_WARPED_TEMPO_REACH
     line, run, gain, level = _fit_time(query, track, rough, reach)
-    if rough.warp.cents or level < (_IN_TUNE if line.warp == PLAIN else _FULL_SIMILARITY):
-        line = line._replace(warp=_fit_pitch(query, track, line, run))
-        if line.warp.cents != rough.warp.cents:
-            line, run, gain, _ = _fit_time(query, track, line, _TEMPO_REACH / 3)
-    if abs(line.warp.cents - line.warp.speed_cents) < _PITCH_NOISE_CENTS and line.warp.cents:
-        line = line._replace(warp=Warp.speed(line.warp.speed_cents))
-    near = abs(line.warp.speed_cents) < _NEARLY_PLAIN.speed_cents
-    if line.warp != PLAIN and near and abs(line.warp.cents) < _NEARLY_PLAIN.cents:
-        plain, _, plain_gain, _ = _fit_time(query, track, line._replace(warp=PLAIN), 0)
-        # A short run has so few frames that some stretch or other always fits a little better.
-        if gain < _WORTHWHILE * plain_gain + _CHANCE_GAIN:
+    if rough.warp.cents or level < (
+        tuning.IN_TUNE if line.warp == unchanged else tuning.WARPED_IN_TUNE
+    ):
+        cents = _fit_frequency(query, track, line, run, "cents", tuning.FIT_CENTS_STEP)
+        cents = cents if abs(cents) >= tuning.PITCH_NOISE_CENTS else 0
+        line = line._replace(warp=line.warp._replace(cents=cents))
+        if cents != rough.warp.cents:
+            line, run, gain, _ = _fit_time(query, track, line, tuning.FIT_TEMPO_REACH / 3)
+    if abs(line.warp.cents - line.warp.speed_cents) < tuning.PITCH_NOISE_CENTS and line.warp.cents:
+        line = line._replace(warp=line.warp._replace(cents=line.warp.speed_cents))
+    near = abs(line.warp.speed_cents) < Warp(tuning.NEARLY_PLAIN_TEMPO).speed_cents
+    if line.warp != unchanged and near and abs(line.warp.cents) < tuning.NEARLY_PLAIN_CENTS:
+        plain, _, plain_gain, _ = _fit_time(query, track, line._replace(warp=unchanged), 0)
+        if gain < tuning.WARP_GAIN_FACTOR * plain_gain + tuning.WARP_GAIN:
             return plain
     return line
 
@@ -67,17 +64,19 @@ def _fit_time(
 ) -> tuple[Line, range, float, float]:
     """The line turned about the middle of its best run; that run, its gain and its similarity."""
     start, end = (
-        max(line.frame - 2 * _REACH_FRAMES, 0),
-        min(line.frame + 2 * _REACH_FRAMES, len(track)),
+        max(line.frame - 2 * tuning.FIT_FRAMES, 0),
+        min(line.frame + 2 * tuning.FIT_FRAMES, len(track)),
     )
     frames = line.frames_within(query, start, end)
-    first = max(frames.start, min(line.frame - _REACH_FRAMES, frames.stop - 2 * _REACH_FRAMES))
-    frames = range(first, min(frames.stop, first + 2 * _REACH_FRAMES))
+    first = max(
+        frames.start, min(line.frame - tuning.FIT_FRAMES, frames.stop - 2 * tuning.FIT_FRAMES)
+    )
+    frames = range(first, min(frames.stop, first + 2 * tuning.FIT_FRAMES))
     if len(frames) < 2:
         return line, frames, 0.0, 0.0
     ticks = line.ticks(np.array(frames))
     farthest = max(np.abs(ticks - line.tick).max(), 1.0)
-    slack = _SHIFT_TICKS + tempo_reach * farthest + 1
+    slack = tuning.FIT_SHIFT_TICKS + tempo_reach * farthest + 1
     low, high = max(int(ticks[0] - slack), query.first), min(int(ticks[-1] + slack) + 1, query.end)
     planes = query.codes(np.arange(low, high), line.warp).planes
     steps = int(tempo_reach * farthest * 2)
@@ -92,37 +91,39 @@ def _fit_time(
     )
     run = frames[run_start:run_end]
     line = line._replace(
-        tick=line.tick + shift, warp=Warp(line.warp.tempo / stretch, line.warp.cents)
+        tick=line.tick + shift, warp=line.warp._replace(tempo=line.warp.tempo / stretch)
     )
     middle = run[len(run) // 2]
     line = line._replace(frame=middle, tick=float(line.ticks(np.array([middle]))[0]))
-    return line, run, gain, gain / len(run) + _RUN_COST
+    return line, run, gain, gain / len(run) + tuning.RUN_COST
 
 
-def _fit_pitch(query: Query, track: Words, line: Line, run: range) -> Warp:
-    """Climb in steps, then take the top of the parabola through the best three."""
+def _fit_frequency(
+    query: Query, track: Words, line: Line, run: range, field: str, step_size: float
+) -> float:
+    """The best value of a field of the warp: climb in steps, then take the top of a parabola."""
     if not run:
-        return line.warp
+        return float(getattr(line.warp, field))
     ticks = np.rint(line.ticks(np.array(run))).astype(np.int64).clip(query.first, query.end - 1)
     levels: dict[int, float] = {}
 
     def level(step: int) -> float:
         if step not in levels:
-            planes = query.codes(ticks, Warp(line.warp.tempo, step * _PITCH_STEP)).planes
+            changed: dict[str, Any] = {field: step * step_size}
+            planes = query.codes(ticks, line.warp._replace(**changed)).planes
             levels[step] = float(similarities(planes, track[run.start : run.stop]).mean())
         return levels[step]
 
-    step = round(line.warp.cents / _PITCH_STEP)
+    step = round(getattr(line.warp, field) / step_size)
     for _ in range(3):
         step = max((step, step - 1, step + 1), key=level)
     below, at, above = level(step - 1), level(step), level(step + 1)
     bend = 2 * at - below - above
     offset = np.clip((above - below) / (2 * bend), -1, 1) if bend > 0 else 0
-    cents = round((step + offset) * _PITCH_STEP)
-    return Warp(line.warp.tempo, cents if abs(cents) >= _PITCH_NOISE_CENTS else 0)
+    return float(round((step + offset) * step_size))
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _best_line(
     planes: Words,
     frames: Words,
@@ -134,7 +135,7 @@ def _best_line(
     table = np.full((len(frames), len(planes)), np.float32(np.inf))
     best = (0.0, 1.0, 0, 1, -np.inf)
     for stretch in stretches:
-        for turn in range(4 * _SHIFT_TICKS + 1):
+        for turn in range(4 * tuning.FIT_SHIFT_TICKS + 1):
             half_ticks = (turn + 1) // 2 * (1 if turn % 2 else -1)
             gain, start = 0.0, 0
             for i in range(len(frames)):
@@ -145,7 +146,7 @@ def _best_line(
                     if table[i, row] > 2:
                         table[i, row] = similarity(planes, row, frames, i)
                     gain += table[i, row]
-                gain -= _RUN_COST
+                gain -= tuning.RUN_COST
                 if gain > best[4] + 1e-6:
                     best = (half_ticks / 2, stretch, start, i + 1, gain)
     return best

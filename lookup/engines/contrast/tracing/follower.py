@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.query import PLAIN, Query, Warp
 from earmark.lookup.engines.contrast.restoration.restored_query import RestoredQuery
+from earmark.lookup.engines.contrast.scoring.model import Judge
 from earmark.lookup.engines.contrast.seeding.passes import STEP_TICKS
 from earmark.lookup.engines.contrast.seeding.tables import TRACK_KEY, Searchable
 from earmark.lookup.engines.contrast.tracing.fit import Line, fit
@@ -17,9 +19,7 @@ from earmark.lookup.engines.contrast.tracing.loops import bridge
 from earmark.lookup.engines.contrast.tracing.trace import Trace, track_frames
 from earmark.lookup.engines.contrast.tracing.verification import Verifier
 
-_FAILURES = 4
 _MAX_TRACES_A_PASS = 200
-_BETTER = 0.015
 
 
 class Follower:
@@ -29,12 +29,12 @@ class Follower:
         restored: Sequence[RestoredQuery],
         targets: Sequence[Searchable],
         frame_ticks: int,
+        judge: Judge,
         *,
         fits_warps: bool,
     ) -> None:
         self.traces: list[Trace] = []
-        self.thresholds = (0.0, 0.0)
-        """The scores that a plain and a warped trace need."""
+        self.judge = judge
         self._query, self._restored, self._targets = query, restored, targets
         self._frame_ticks, self._fits_warps = frame_ticks, fits_warps
 
@@ -44,7 +44,7 @@ class Follower:
             return
         left, failures = np.concatenate(found), 0
         for _ in range(_MAX_TRACES_A_PASS):
-            if not len(left) or failures == _FAILURES:
+            if not len(left) or failures == tuning.FAILURES_A_PASS:
                 return
             top = left[left["score"].argmax()]
             same_track = (left["target"] == top["target"]) & (left["track"] == top["track"])
@@ -61,7 +61,9 @@ class Follower:
                 ticks = trace.stretch.steps["tick"]
                 level = np.maximum(chosen["similarity"], trace.stretch.steps["similarity"].mean())
                 inside = _share(left, ticks[0], ticks[-1]) > 0.8
-                left["score"][same_track & inside & (left["similarity"] < level + _BETTER)] = 0
+                left["score"][
+                    same_track & inside & (left["similarity"] < level + tuning.BETTER_SIMILARITY)
+                ] = 0
             left = left[(left["score"] > 0) & ~(same_track & (_share(left, start, end) > 0.5))]
 
     def _known(self, candidate: Any) -> Trace | None:
@@ -78,20 +80,23 @@ class Follower:
                 first, last = np.searchsorted(steps["tick"], (candidate["start"], candidate["end"]))
                 if (
                     steps["similarity"][max(first - 1, 0) : last + 1].mean()
-                    > candidate["similarity"] - _BETTER
+                    > candidate["similarity"] - tuning.BETTER_SIMILARITY
                 ):
                     return trace
         return None
 
     def _trace(self, candidate: Any, query: Query) -> Trace | None:
         shard, track = self._targets[int(candidate["target"])].locate(int(candidate["track"]))
-        warp = Warp(float(candidate["tempo"]), float(candidate["cents"]))
-        line = Line(int(candidate["frame"]), float(candidate["tick"]), warp, self._frame_ticks)
-        lines = [fit(query, track_frames(shard, track), line) if self._fits_warps else line]
+        tempo, cents, hertz = (float(candidate[name]) for name in ("tempo", "cents", "hertz"))
+        warp = Warp(tempo, cents, hertz, bool(candidate["reversed"]))
+        frames, frame = track_frames(shard, track, warp), int(candidate["frame"])
+        frame = len(frames) - 1 - frame if warp.reversed else frame
+        line = Line(frame, float(candidate["tick"]), warp, self._frame_ticks)
+        lines = [fit(query, frames, line) if self._fits_warps else line]
         # A warp that fits a little better may still fall short of its higher threshold.
         if warp == PLAIN != lines[0].warp:
             lines.append(line)
-        verifier = Verifier(self._query, self._restored, self.thresholds, self._fits_warps)
+        verifier = Verifier(self._query, self._restored, self.judge, self._fits_warps)
         for line in lines:
             if trace := verifier.verified(shard, track, line, query):
                 across = bridge(trace.query, trace, self.traces)

@@ -9,8 +9,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
+from earmark.hashing.compiled import compiled
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.codes import Words, similarity
 from earmark.lookup.engines.contrast.frames.query import Query
 from earmark.lookup.engines.contrast.tracing.fit import Line
@@ -18,7 +19,6 @@ from earmark.lookup.engines.contrast.tracing.trace import Trace
 
 _SLACK_TICKS = 16
 _SAMPLED_FRAMES = 64
-_AS_GOOD = 0.06
 
 
 def bridge(query: Query, newest: Trace, others: Sequence[Trace]) -> Line | None:
@@ -28,6 +28,7 @@ def bridge(query: Query, newest: Trace, others: Sequence[Trace]) -> Line | None:
         trace
         for trace in (newest, *others)
         if trace.track_key == newest.track_key
+        and trace.line.warp.reversed == newest.line.warp.reversed
         and _span(trace)[0] <= end + _SLACK_TICKS
         and _span(trace)[1] >= start - _SLACK_TICKS
     ]
@@ -39,7 +40,10 @@ def bridge(query: Query, newest: Trace, others: Sequence[Trace]) -> Line | None:
     if ((spans[:, 0] <= start) & (spans[:, 1] >= end)).any() or not 0 < length < len(newest.frames):
         return None
     frames = np.unique(np.linspace(0, length, _SAMPLED_FRAMES).astype(np.int64))
-    best, level = None, min(trace.stretch.steps["similarity"].mean() for trace in chain) - _AS_GOOD
+    best, level = (
+        None,
+        min(trace.stretch.steps["similarity"].mean() for trace in chain) - tuning.LOOP_TOLERANCE,
+    )
     for first in np.arange(round(start), round(start) + frame_ticks):
         planes = query.codes(
             np.rint(first + frames * frame_ticks).astype(np.int64), line.warp
@@ -55,7 +59,7 @@ def _span(trace: Trace) -> tuple[float, float]:
     return float(ticks[0]), float(ticks[-1])
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _best_offset(planes: Words, frames: np.ndarray, track: Words) -> tuple[int, float]:
     best, most = 0, -np.inf
     for offset in range(len(track) - frames[-1]):

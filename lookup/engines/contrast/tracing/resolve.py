@@ -8,16 +8,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from earmark.hashing.compiled import compiled
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.tracing.trace import Stretch
 
-_SWITCH_COST = 2.0
-_COVER_GAIN = 0.3
-_AS_GOOD = 0.05
 _TIE_BREAK = 0.02
-_JOIN_FRAMES = 3
 
 
 def plays_of(stretches: Sequence[Stretch], frame_ticks: int) -> list[list[Stretch]]:
@@ -35,7 +32,8 @@ def _continues(before: Stretch, after: Stretch, frame_ticks: int) -> bool:
     frames = after.first_frame - (before.first_frame + len(before.steps) - 1)
     ticks = after.steps["tick"][0] - before.steps["tick"][-1]
     slip = frames - ticks * before.trace.line.warp.tempo / frame_ticks
-    return bool(abs(slip) <= _JOIN_FRAMES and frames <= 4 * _JOIN_FRAMES)
+    same_way = before.trace.line.warp.reversed == after.trace.line.warp.reversed
+    return bool(same_way and abs(slip) <= tuning.JOIN_FRAMES and frames <= 4 * tuning.JOIN_FRAMES)
 
 
 def _winning_parts(stretches: Sequence[Stretch], frame_ticks: int) -> list[Stretch]:
@@ -48,9 +46,12 @@ def _winning_parts(stretches: Sequence[Stretch], frame_ticks: int) -> list[Stret
         inside = (grid >= ticks[0] - frame_ticks / 2) & (grid <= ticks[-1] + frame_ticks / 2)
         levels[inside, column] = np.interp(grid[inside], ticks, stretch.steps["similarity"])
     behind = levels - levels.max(axis=1, keepdims=True, initial=-1)
-    gains = _COVER_GAIN + np.minimum(behind + _AS_GOOD, 0) + _TIE_BREAK * levels
+    gains = (
+        tuning.COVER_GAIN + np.minimum(behind + tuning.AS_GOOD_SIMILARITY, 0) + _TIE_BREAK * levels
+    )
     # One more state, which gains nothing, stands for no play at all.
-    path = _best_path(np.pad(gains, ((0, 0), (0, 1))))
+    costs = [tuning.PIECE_SWITCH_COST if s.trace.pool else tuning.SWITCH_COST for s in stretches]
+    path = _best_path(np.pad(gains, ((0, 0), (0, 1))), np.array([*costs, 0]))
     parts = []
     for run in np.split(np.arange(len(path)), np.flatnonzero(np.diff(path)) + 1):
         if path[run[0]] < len(stretches):
@@ -62,9 +63,9 @@ def _winning_parts(stretches: Sequence[Stretch], frame_ticks: int) -> list[Stret
     return parts
 
 
-@njit(cache=True, nogil=True)
-def _best_path(gains: NDArray[np.float64]) -> NDArray[np.int64]:
-    """Viterbi, where entering any state but the last has a cost."""
+@compiled()
+def _best_path(gains: NDArray[np.float64], costs: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Viterbi, where entering each state has a cost."""
     moments, states = gains.shape
     came_from = np.empty((moments, states), np.int32)
     totals, leader = np.full(states, -np.inf), states - 1
@@ -72,7 +73,7 @@ def _best_path(gains: NDArray[np.float64]) -> NDArray[np.int64]:
     for moment in range(moments):
         lead, previous = totals[leader], leader
         for state in range(states):
-            entering = lead - (_SWITCH_COST if state < states - 1 else 0.0)
+            entering = lead - costs[state]
             came_from[moment, state] = state if totals[state] >= entering else previous
             totals[state] = max(totals[state], entering) + gains[moment, state]
         for state in range(states):

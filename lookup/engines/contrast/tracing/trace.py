@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from earmark.catalog.format.shard import Shard
+from earmark.hashing.compiled import compiled
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.codes import (
+    MUSIC_RMS,
     RMS,
     RMS_STEP,
     SIGNS,
@@ -19,12 +22,13 @@ from earmark.lookup.engines.contrast.frames.codes import (
     similarities,
 )
 from earmark.lookup.engines.contrast.frames.query import PLAIN, Query, Warp
-from earmark.lookup.engines.contrast.scoring.odds import (
+from earmark.lookup.engines.contrast.scoring.evidence import (
+    CLEAN_SIMILARITY,
+    Evidence,
     expected_similarity,
-    odds_score,
-    share_of_expected,
+    measured,
+    recurrence,
 )
-from earmark.lookup.engines.contrast.scoring.score import noise_allowance, run_score
 from earmark.lookup.engines.contrast.tracing.bending import bent
 from earmark.lookup.engines.contrast.tracing.echoes import AGREEMENT
 from earmark.lookup.engines.contrast.tracing.fit import Line
@@ -43,17 +47,8 @@ STEP = np.dtype(
 )
 """One frame of the track: where it lies in the query, and how the two agree."""
 
-GAP_FRAMES = 40
-"""A play goes on through this many frames that do not agree."""
 _STRIDE_FRAMES, _BENDING_STRIDE_FRAMES = 40, 20
-_SCORED_FRAMES = 96
-_JUDGED_FRAMES, _JUDGED_RESTORED_FRAMES = 32, 64
-_MIN_ACTIVE_FRAMES = 5
 _SHIFTS = np.array([[0], [-1], [1]])
-_SHIFT_GAIN = 0.012
-_SHIFT_FLOOR = 0.25
-_RECENT_FRAMES = 6
-_COSTS = (0.06, 0.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +74,10 @@ class Stretch:
         """Each step's similarity, raised by what damage to the query accounts for."""
         similarity, frame_rms = self.steps["similarity"], self.steps["frame_rms"]
         if not self.trace.query.calibrated:
-            return np.asarray(similarity * max(noise_allowance(float(frame_rms.mean())), 1))
-        return np.asarray(similarity + expected_similarity(1e3) - expected_similarity(frame_rms))
+            return np.asarray(
+                similarity * max(MUSIC_RMS / float(frame_rms.mean() + 1e-9), 1) ** 0.5
+            )
+        return np.asarray(similarity + CLEAN_SIMILARITY - expected_similarity(frame_rms))
 
     def level(self, frames: int) -> float:
         """The best mean similarity of so many frames in a row, or of all if there are fewer."""
@@ -89,56 +86,72 @@ class Stretch:
         sums = np.concatenate([[0], counted.cumsum()])
         return float((sums[size:] - sums[:-size]).max() / size) if size else 0.0
 
-    @property
-    def share_of_expected(self) -> float:
-        """For a trace in a calibrated query."""
-        return share_of_expected(self.steps[_informative(self.steps)])
-
-    def scores(self) -> tuple[float, float]:
-        """The score of the best 12 s, and that of the whole.
-
-        The first decides: over minutes, merely similar music could add up to any score.
-        """
+    def informative(self) -> tuple[NDArray[Any], Words]:
+        """The steps at which neither side is silent or blank, and the track's frames there."""
         counted = np.flatnonzero(_informative(self.steps))
-        if len(counted) < _MIN_ACTIVE_FRAMES:
-            return 0.0, 0.0
-        steps, frames = self.steps[counted], self.trace.frames[counted + self.first_frame]
-        signs = np.ascontiguousarray(steps["signs"])
-        size = min(len(counted), _SCORED_FRAMES)
-        windows = -(-2 * (len(counted) - size) // size) + 1
-        starts = [i * (len(counted) - size) // max(windows - 1, 1) for i in range(windows)]
-        score = odds_score if self.trace.query.calibrated else run_score
-        scores = [score(steps[at : at + size], signs[at:], frames[at:]) for at in starts]
-        whole = max(*scores, sum(scores) / windows * (len(counted) / size) ** 0.5)
-        # One word or chord recurs in other recordings, but what surrounds it does not.
-        trace = self.trace
-        most = _JUDGED_RESTORED_FRAMES if trace.query.calibrated else _JUDGED_FRAMES
-        judged = min(len(counted) * (1 + trace.contradictions / trace.weight(steps)), most)
-        dilution = min(len(counted) / judged, 1) ** 0.5
-        return max(scores) * dilution, whole * dilution
+        return self.steps[counted], self.trace.frames[counted + self.first_frame]
+
+    @cached_property
+    def windows(self) -> list[Evidence]:
+        """The evidence of each of its overlapping windows. None if it is too short to tell."""
+        trace, (steps, frames) = self.trace, self.informative()
+        if (count := len(steps)) < tuning.LEAST_FRAMES:
+            return []
+        judged = min(count * (1 + trace.contradictions / trace.weight(steps)), tuning.JUDGED_FRAMES)
+        coverage = min(count / judged, 1)
+        kind = {"restored": trace.query.calibrated, "warped": trace.warped}
+        size = min(count, tuning.SCORED_FRAMES)
+        starts = np.linspace(0, count - size, -(-2 * (count - size) // size) + 1).astype(int)
+        places, found = self.first_frame + np.flatnonzero(_informative(self.steps)), []
+        for window in (slice(start, start + size) for start in starts):
+            one = measured(steps[window], frames[window], **kind)._replace(coverage=coverage)
+            if one.standard_score >= tuning.DOUBTFUL_SCORE and one.peak < tuning.DOUBTFUL_PEAK:
+                again = recurrence(steps[window], places[window], trace.frames)
+                one = one._replace(recurrence=again)
+            found.append(one)
+        return found
+
+    @property
+    def evidence(self) -> list[Evidence]:
+        """All that may convince of it: its windows, and the pool that it is a piece of."""
+        return [*self.windows, self.trace.pool] if self.trace.pool else self.windows
 
 
 class Trace:
     def __init__(
-        self, shard: Shard, track: int, line: Line, query: Query, *, bending: bool = False
+        self,
+        shard: Shard,
+        track: int,
+        line: Line,
+        query: Query,
+        *,
+        bending: bool = False,
+        piece: range | None = None,
     ) -> None:
-        """A `bending` trace follows a speed that drifts, at ten times the cost."""
+        """A `bending` trace follows a speed that drifts, at ten times the cost.
+
+        That of a `piece` has those frames, and grows only if they reach the end of the query.
+        """
         self.bending, self._stride = bending, _BENDING_STRIDE_FRAMES if bending else _STRIDE_FRAMES
         self.track_key = int(shard.track_keys[track])
         self.line, self.query = line, query
+        self.pool: Evidence | None = None
+        """For a piece, the evidence of all the pieces around it together."""
         self._shard, self._track = shard, track
-        self.frames = track_frames(shard, track)
-        self._first = line.frame
-        self._steps = np.empty(0, STEP)
-        self._kept = 0
-        self.open = True
-        near = line.frames_within(
+        self.frames = track_frames(shard, track, line.warp)
+        near = piece or line.frames_within(
             query, max(line.frame - 8, 0), min(line.frame + 9, len(self.frames))
         )
-        similarity = self._compare(line, near, drifting=False)["similarity"]
-        self._level = float(similarity.sum() / max(len(near), 1))
-        self._grow_backwards()
-        self.grow()
+        steps = self._compare(line, near, drifting=False)
+        self._level = float(steps["similarity"].sum() / max(len(near), 1))
+        if piece:
+            self._first, self._steps, self._kept = piece.start, steps, len(steps)
+            self._contradictions_before = float(tuning.GAP_FRAMES)
+            self.open = steps["tick"][-1] >= query.end - 2 * line.frame_ticks
+        else:
+            self._first, self._steps, self._kept, self.open = line.frame, steps[:0], 0, True
+            self._grow_backwards()
+            self.grow()
 
     @property
     def stretch(self) -> Stretch:
@@ -196,9 +209,9 @@ class Trace:
     def _moved(self, line: Line, frame: int, steps: NDArray[Any]) -> Line:
         """The line through the last of these steps, which is that of `frame`."""
         warp = line.warp
-        if self.bending and len(steps) > 8 and steps["similarity"].mean() > _SHIFT_FLOOR:
+        if self.bending and len(steps) > 8 and steps["similarity"].mean() > tuning.SLIP_FLOOR:
             tempo = line.frame_ticks * (len(steps) - 1) / np.ptp(steps["tick"])
-            warp = Warp(float(tempo), float(steps["cents"][-1]))
+            warp = warp._replace(tempo=float(tempo), cents=float(steps["cents"][-1]))
         return line._replace(frame=frame, tick=float(steps["tick"][-1]), warp=warp)
 
     def _compare(self, line: Line, frames: range, *, drifting: bool) -> NDArray[Any]:
@@ -214,8 +227,14 @@ class Trace:
         steps["similarity"] = similarities(planes, self.frames[frames.start : frames.stop])
         steps["audible"], steps["signs"] = planes[:, TOTAL] > 0, planes[:, SIGNS : SIGNS + 2]
         steps["frame_rms"] = planes[:, RMS] * RMS_STEP
-        steps["active"] = self._shard.fingerprint(self._track, frames.start, frames.stop).active
+        steps["active"] = self._active(frames)
         return steps
+
+    def _active(self, frames: range) -> NDArray[np.bool_]:
+        if not self.line.warp.reversed:
+            return self._shard.fingerprint(self._track, frames.start, frames.stop).active
+        start, end = len(self.frames) - frames.stop, len(self.frames) - frames.start
+        return self._shard.fingerprint(self._track, start, end).active[::-1]
 
     def _straight(
         self, line: Line, frames: range, *, drifting: bool
@@ -227,7 +246,7 @@ class Trace:
         if drifting:
             agreement = similarities(planes, self.frames[frames.start : frames.stop])
             levels = agreement.reshape(ticks.shape).mean(axis=1)
-            if levels.max() > max(levels[0] + _SHIFT_GAIN, _SHIFT_FLOOR):
+            if levels.max() > max(levels[0] + tuning.SLIP_GAIN, tuning.SLIP_FLOOR):
                 best = int(levels.argmax())
         return ticks[best], planes[best * len(frames) :][: len(frames)]
 
@@ -236,23 +255,30 @@ def _informative(steps: NDArray[Any]) -> NDArray[np.bool_]:
     return np.asarray(steps["active"] & steps["audible"])
 
 
-def track_frames(shard: Shard, track: int) -> Words:
+def track_frames(shard: Shard, track: int, warp: Warp = PLAIN) -> Words:
+    """In the order in which they would be heard, so that a reversed play also runs forwards."""
     start, end = shard.track_starts[track : track + 2]
-    return shard.values[start:end].view(np.uint64)
+    frames = shard.values[start:end].view(np.uint64)
+    if warp.reversed:
+        frames = frames[::-1].copy()
+        frames.flags.writeable = False  # The compiled loops are specialised for mapped frames.
+    return frames
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _extent(steps: NDArray[Any], start: int, level: float) -> tuple[int, bool]:
     """How many steps from `start` are worth their cost, and whether later ones still could be.
 
     The cost follows the similarity of the last steps kept, so it sinks with a fade but not a cut.
     """
     gain, best, cost, kept, gap = 0.0, 0.0, 0.0, 0, 0
-    for i in range(max(start - 4 * _RECENT_FRAMES, 0), len(steps)):
+    for i in range(max(start - 4 * tuning.RECENT_FRAMES, 0), len(steps)):
         step = steps[i]
         if gap == 0:
-            cost = min(max(0.3 * level, _COSTS[0]), _COSTS[1])
-        level += (step["similarity"] - level) / _RECENT_FRAMES
+            cost = min(
+                max(tuning.TRACE_COST_SHARE * level, tuning.TRACE_COSTS[0]), tuning.TRACE_COSTS[1]
+            )
+        level += (step["similarity"] - level) / tuning.RECENT_FRAMES
         if i < start:
             continue
         if step["active"]:
@@ -263,6 +289,6 @@ def _extent(steps: NDArray[Any], start: int, level: float) -> tuple[int, bool]:
         gap += 1
         if gain >= best:
             best, kept, gap = gain, i + 1 - start, 0
-        elif gap > GAP_FRAMES:
+        elif gap > tuning.GAP_FRAMES:
             return kept, False
     return kept, True

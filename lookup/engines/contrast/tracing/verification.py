@@ -6,49 +6,50 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from earmark.catalog.format.shard import Shard
+from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.query import Query
+from earmark.lookup.engines.contrast.scoring.model import Judge
 from earmark.lookup.engines.contrast.tracing.fit import Line
-from earmark.lookup.engines.contrast.tracing.trace import Trace
-
-_CLEAR = 0.58
-"""The similarity that no mere likeness keeps up, so that the network need not be asked."""
-_CLEAR_WHEN_BENT = 0.62
-_SHORT_FRAMES, _LONG_FRAMES = 24, 96
-_WORTH_RESTORING = 0.6
-"""Of the threshold."""
-_AS_EXPECTED = 0.8
-_BENDABLE = 0.3
+from earmark.lookup.engines.contrast.tracing.trace import Stretch, Trace
 
 
 class Verifier(NamedTuple):
     heard: Query
     restored: Sequence[Query]
     """None for a stored fingerprint, which is judged by its own frames alone."""
-    thresholds: tuple[float, float]
-    """The scores that a plain and a warped match need."""
+    judge: Judge
     may_bend: bool
 
     def verified(self, shard: Shard, track: int, line: Line, found_in: Query) -> Trace | None:
         """The trace along this line that convinces most, if any does."""
-        plain = Trace(shard, track, line, self.heard)
-        margin, level = self._margin(plain), plain.stretch.level(_SHORT_FRAMES)
+        plain = Trace(shard, track, line, self.heard).stretch
+        holds, level = self._holds(plain), plain.level(tuning.SHORT_FRAMES)
         if not self.restored:
-            return plain if margin >= 1 else None
-        if margin >= 1 and plain.stretch.level(_LONG_FRAMES) >= _CLEAR:
-            return plain
-        if found_in is self.heard and margin < _WORTH_RESTORING:
+            return plain.trace if holds else None
+        if holds and plain.level(tuning.LONG_FRAMES) >= tuning.CLEAR_SIMILARITY:
+            return plain.trace
+        if found_in is self.heard and not self._is_worth_restoring(plain):
             return None
-        best = max((Trace(shard, track, line, one) for one in self.restored), key=self._margin)
+        restored = (Trace(shard, track, line, one).stretch for one in self.restored)
+        best = min(restored, key=self._log_doubt)
         # Clean audio that agrees only in places may be drifting in and out of step.
-        if self.may_bend and level >= _BENDABLE and best.stretch.share_of_expected < _AS_EXPECTED:
-            bent = Trace(shard, track, line, self.heard, bending=True)
-            close = bent.stretch.level(_LONG_FRAMES) >= _CLEAR_WHEN_BENT
-            if close and len(bent.stretch.steps) >= _SHORT_FRAMES and self._margin(bent) >= 1:
-                return bent
-        if self._margin(best) >= 1:
-            return best
+        share = max((window.share for window in best.windows), default=0)
+        if self.may_bend and level >= tuning.BENDABLE_SIMILARITY and share < tuning.BENDABLE_SHARE:
+            bent = Trace(shard, track, line, self.heard, bending=True).stretch
+            close = bent.level(tuning.LONG_FRAMES) >= tuning.CLEAR_WHEN_BENT
+            if close and len(bent.steps) >= tuning.SHORT_FRAMES and self._holds(bent):
+                return bent.trace
+        if self._holds(best):
+            return best.trace
         # A passage that two tracks have in common, beside others that are only alike.
-        return plain if margin >= 1 and level >= _CLEAR else None
+        return plain.trace if holds and level >= tuning.CLEAR_SIMILARITY else None
 
-    def _margin(self, trace: Trace) -> float:
-        return trace.stretch.scores()[0] / self.thresholds[trace.warped]
+    def _log_doubt(self, stretch: Stretch) -> float:
+        return self.judge.log_doubt(stretch.windows)
+
+    def _holds(self, stretch: Stretch) -> bool:
+        return self.judge.accepts(self._log_doubt(stretch))
+
+    def _is_worth_restoring(self, plain: Stretch) -> bool:
+        needed = self.judge.threshold(restored=False, warped=plain.trace.warped)
+        return any(self.judge.score(w) >= tuning.WORTH_RESTORING * needed for w in plain.windows)

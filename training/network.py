@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +10,12 @@ import torch
 from numpy.typing import NDArray
 from torch.nn import functional
 
-from earmark.evaluation.training.mixtures import Mixer
 from earmark.hashing.schemes.contrast import Contrast, projection
 from earmark.lookup.engines.contrast.restoration import network
 from earmark.lookup.engines.contrast.restoration.network import BANDS, BANKS, HEADS, ROW_TICKS
 from earmark.schemas.fingerprint import Floats
+from training.mixtures import Mixer
+from training.recordings import Recordings
 
 _SCHEME = Contrast()
 _TICKS, _MARGIN_TICKS = 160, 32
@@ -22,11 +23,14 @@ _CLIPS_A_STEP = 12
 _TARGET_STEPS_A_SIGMA = 32
 _HEAD_WEIGHTS = (1.0, 0.3, 0.12)
 _LEAST_INFORMATION = 0.03
-_MATRIX_RATE, _OTHER_RATE, _DECAY = 0.012, 0.004, 0.02
+_MATRIX_RATE, _OTHER_RATE, _DECAY = 0.007, 0.002, 0.02
+_MOMENTUM = 0.95
 _WARM_UP_STEPS = 60
 _COOLING_SHARE = 0.7
 _REPORT_STEPS = 200
 _ENDS = ("corrections", "certainty")
+_LAYER_TYPE = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
+"""bfloat16 halves a step's time on a processor that has it, and is slow on any other."""
 
 
 class _Examples(NamedTuple):
@@ -36,26 +40,44 @@ class _Examples(NamedTuple):
     """(examples, heads, rows, bits), before the rotation. Even examples have the first bank's."""
 
 
-def train_restorer(
-    music: Sequence[Floats],
-    speech: Sequence[Floats],
+class _Muon(torch.optim.Optimizer):
+    """Steps along the momentum, made orthogonal. PyTorch's own does that in bfloat16, which takes
+    a third of each step on a processor that lacks it."""
+
+    @torch.no_grad()
+    def step(self) -> None:
+        for matrix in (group := self.param_groups[0])["params"]:
+            momentum = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix))
+            ahead = matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM)
+            tall = len(matrix) / matrix.shape[1]
+            wide = (ahead.T if tall > 1 else ahead) / (ahead.norm() + 1e-7)
+            for _ in range(5):  # Newton-Schulz, with the coefficients that Muon's authors give.
+                gram = wide @ wide.T
+                wide = 3.4445 * wide + (2.0315 * gram @ gram - 4.775 * gram) @ wide
+            matrix.mul_(1 - group["lr"] * _DECAY)
+            matrix.sub_(wide.T if tall > 1 else wide, alpha=group["lr"] * max(tall, 1) ** 0.5)
+
+
+def train_network(
+    recordings: Recordings,
+    start: Mapping[str, Floats] | None,
     *,
     examples: int,
     steps: int,
     seed: int,
-    report: Callable[[str], None],
-) -> dict[str, Floats]:
-    """The weights, learnt from mono recordings at the scheme's rate."""
+    report: Callable[[str, dict[str, Floats]], None],
+) -> None:
+    """Learns from `start`, or else from random weights. The last report has the final ones."""
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
     torch.set_num_threads(1)  # The order of sums, and so the result, depends on the threads.
     samples = (_TICKS + 2 * _MARGIN_TICKS) * _SCHEME.hop_samples
-    pool = _examples(Mixer(music, speech, samples, rng), examples, rng)
-    weights = _initial_weights()
+    pool = _examples(Mixer(recordings, samples, rng), examples, rng)
+    weights = _initial_weights(start)
     matrices = [weights[name] for name in network.LAYERS if name not in _ENDS]
     others = [one for name, one in weights.items() if name not in network.LAYERS or name in _ENDS]
     optimisers = (
-        torch.optim.Muon(matrices, _MATRIX_RATE, weight_decay=_DECAY),
+        _Muon(matrices, {"lr": _MATRIX_RATE}),
         torch.optim.Adam(others, _OTHER_RATE, betas=(0.9, 0.98)),
     )
     recent = []
@@ -72,10 +94,10 @@ def train_restorer(
             optimiser.step()
             optimiser.zero_grad()
         recent.append(information.detach().numpy())
-        if (step + 1) % _REPORT_STEPS == 0:
-            report(f"step {step + 1}: {np.mean(recent, axis=(0, 1)).round(4)} of each bit known")
-            recent = []
-    return {name: one.detach().numpy() for name, one in _shaped(weights).items()}
+        if (step + 1) % _REPORT_STEPS == 0 or step + 1 == steps:
+            known, recent = np.mean(recent, axis=(0, 1)).round(4), []
+            so_far = {name: one.detach().numpy() for name, one in _shaped(weights).items()}
+            report(f"step {step + 1}: {known} of each bit known", so_far)
 
 
 def _examples(mixer: Mixer, count: int, rng: np.random.Generator) -> _Examples:
@@ -106,13 +128,16 @@ def _target(samples: Floats, bank: int) -> NDArray[np.int8]:
     return np.asarray(np.rint(values * (_TARGET_STEPS_A_SIGMA / spread)).clip(-127, 127), np.int8)
 
 
-def _initial_weights() -> dict[str, Any]:
+def _initial_weights(start: Mapping[str, Floats] | None) -> dict[str, Any]:
     """Kernels are kept as the matrices (outputs, inputs) that the optimiser takes."""
     weights = {name: torch.zeros(shape) for name, shape in network.SHAPES.items()}
     for name, layer in network.LAYERS.items():
         inputs = layer.inputs * layer.taps[0] * layer.taps[1]
         size = 0.05 if name in _ENDS else 0.6 if layer.inputs == layer.outputs else 1
         weights[name] = torch.randn(layer.outputs, inputs) * size / inputs**0.5
+    for name, given in (start or {}).items():
+        one = torch.from_numpy(given.astype(np.float32))
+        weights[name] = one.flatten(0, 2).t().contiguous() if name in network.LAYERS else one
     return {name: one.requires_grad_() for name, one in weights.items()}
 
 
@@ -134,19 +159,20 @@ def _information(weights: dict[str, Any], pool: _Examples, chosen: NDArray[np.in
     made = [network.inputs(_SCHEME, list(pool.amplitudes[n].astype(np.float32))) for n in chosen]
     banks = chosen % BANKS
     features = np.stack([one[0][::ROW_TICKS, :, b] for one, b in zip(made, banks, strict=True)])
-    maps = torch.from_numpy(np.stack([one[1] for one in made])).bfloat16()
-    halved = {name: one.bfloat16() for name, one in _shaped(weights).items()}
-    corrections, certainty = network.forward(maps, halved, _convolve)
+    maps = torch.from_numpy(np.stack([one[1] for one in made]))
+    layers = {name: one.to(_LAYER_TYPE) for name, one in _shaped(weights).items()}
+    outputs = network.forward(maps.to(_LAYER_TYPE), layers, _convolve)
+    corrections, certainty = (one.float() for one in outputs)
     by_bank = corrections.permute(0, 5, 3, 4, 1, 2)[torch.arange(len(chosen)), banks]
-    gains, offsets = by_bank.contiguous().float().unbind(1)
+    gains, offsets = by_bank.contiguous().unbind(1)
     restored = torch.from_numpy(features)[:, None] * (1 + gains.tanh()) + offsets
-    restored = restored * certainty.float().mT.repeat_interleave(2, -1).exp()[..., None]
+    restored = restored * certainty.mT.repeat_interleave(2, -1).exp()[..., None]
     reach, rows = _SCHEME.patch_ticks[-1] // ROW_TICKS, restored.shape[2]
-    padded = functional.pad(restored.bfloat16(), (0, 0, reach, reach))
+    padded = functional.pad(restored, (0, 0, reach, reach))
     taps = [padded[:, :, reach + tap // ROW_TICKS :][:, :, :rows] for tap in _SCHEME.patch_ticks]
     # A new rotation at each step, as any key may stand for it.
     rotation = torch.linalg.qr(torch.randn(_SCHEME.bits, _SCHEME.bits))[0]
     basis = torch.from_numpy(projection.shipped().directions) @ rotation
-    odds = (torch.cat(taps, -1) @ basis.bfloat16()).float()
-    signs = (torch.from_numpy(pool.targets[chosen]).bfloat16() @ rotation.bfloat16()).sign()
+    odds = torch.cat(taps, -1) @ basis
+    signs = (torch.from_numpy(pool.targets[chosen]).float() @ rotation).sign()
     return 1 + functional.logsigmoid(odds * signs).mean((2, 3)) / np.log(2)

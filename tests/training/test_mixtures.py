@@ -4,21 +4,32 @@ import numpy as np
 import pytest
 
 from earmark.evaluation.effects import rms
-from earmark.evaluation.training import mixtures, vocoder
-from earmark.evaluation.training.mixtures import RATE, Mixer
 from support.music import piece
 from support.voices import talk
+from training import mixtures, vocoder
+from training.mixtures import Mixer
+from training.recordings import RATE, Recordings
 
 
 def drawn(seed, count):
-    music, speech = [piece(n, 30, RATE) for n in range(2)], [talk(0, 20, RATE)]
-    mixer = Mixer(music, speech, 3 * RATE, np.random.default_rng(seed))
+    rng = np.random.default_rng(0)
+    decay = (rng.standard_normal(RATE) * np.geomspace(1, 1e-3, RATE)).astype("f4")
+    recordings = Recordings(
+        music=[piece(n, 30, RATE) for n in range(2)],
+        singing=[talk(1, 20, RATE)],
+        speech=[talk(0, 20, RATE)],
+        noise=[rng.standard_normal(RATE, "f4")],
+        rooms=[decay],
+        speakers=[decay[:100]],
+    )
+    mixer = Mixer(recordings, 3 * RATE, np.random.default_rng(seed))
     return [mixer.draw() for _ in range(count)]
 
 
 @pytest.fixture(autouse=True)
 def few_voices(monkeypatch):
     monkeypatch.setattr(mixtures, "_MADE_UP_VOICES", 3)
+    monkeypatch.setattr(mixtures, "_CROWDS", 3)
 
 
 def test_the_seed_decides_the_examples():

@@ -1,1 +1,0 @@
-"""Training of the files that `contrast` ships: its projections and its query network."""

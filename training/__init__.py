@@ -1,0 +1,1 @@
+"""Training of the files that `contrast` ships. It is not installed with Earmark."""
