@@ -13,7 +13,7 @@ FROM apache/beam_python3.11_sdk:2.78.0 AS beam
 FROM python:3.11.14-slim-bookworm AS runtime
 RUN useradd --uid 10001 --user-group --no-create-home --home-dir /tmp earmark
 COPY --from=build /opt/earmark /opt/earmark
-# Only /tmp is written to. Inner loops are compiled at first use, for the processor at hand.
+# Only /tmp is written to. The inner loops come compiled, and Numba only insists on a folder.
 ENV PATH=/opt/earmark/bin:$PATH \
     HOME=/tmp \
     EARMARK_CACHE=/tmp/earmark \

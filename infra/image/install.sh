@@ -1,5 +1,6 @@
 #!/bin/sh
-# Installs a wheel of the checkout, with pinned dependencies, into a virtual environment.
+# Installs a wheel of the checkout, with pinned dependencies, into a virtual environment, and
+# compiles its inner loops there for every class of processor.
 # Usage, from the checkout's top: infra/image/install.sh VENV EXTRAS [PIP_OPTION...]
 set -eu
 venv=$1 extras=$2
@@ -18,3 +19,4 @@ pip uninstall --yes earmark 2> /dev/null
 pip install --constraint constraints.txt --constraint infra/image/constraints.txt "$@" \
     "$(echo "$wheels"/earmark-*.whl)[$extras]"
 pip check
+"$venv/bin/python" -P -m earmark.hashing.precompile

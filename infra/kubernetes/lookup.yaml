@@ -41,7 +41,7 @@ spec:
           resources:
             requests: { cpu: "4", memory: 12Gi, ephemeral-storage: 30Gi }
             limits: { memory: 12Gi }
-          # A new pod fetches the index and compiles its inner loops before it opens the port.
+          # A new pod fetches the index before it opens the port.
           startupProbe:
             httpGet: { path: /healthz, port: http }
             periodSeconds: 5
