@@ -10,7 +10,7 @@ import pyarrow as pa
 from earmark.catalog.format.parquet import rows_of
 from earmark.catalog.listing import all_takedowns, track_partitions
 from earmark.catalog.reader import CatalogReader
-from earmark.lookup.filter.policy import folded
+from earmark.lookup.filter.selection_index import folded
 from earmark.schemas.tables import Pairs
 from earmark.storage.locations import open_store
 from earmark.storage.names import name_to_text

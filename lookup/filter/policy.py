@@ -7,10 +7,9 @@ import hashlib
 import json
 import os
 import tomllib
-import unicodedata
+import weakref
 from collections.abc import Mapping
 from enum import StrEnum
-from functools import cached_property
 from typing import Annotated, Any, BinaryIO, Literal, NamedTuple, Self, TypeAlias
 
 from pydantic import (
@@ -23,6 +22,7 @@ from pydantic import (
     model_validator,
 )
 
+from earmark.lookup.filter.selection_index import SelectionIndex, folded
 from earmark.schemas.errors import InputError, StoreError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
 from earmark.storage.locations import locate
@@ -47,10 +47,6 @@ class Decision(StrEnum):
     @property
     def severity(self) -> int:
         return list(Decision).index(self)
-
-
-def folded(text: str) -> str:
-    return unicodedata.normalize("NFC", text.strip().casefold())
 
 
 def _texts(value: object) -> object:
@@ -99,19 +95,6 @@ class Selection(_Table):
     prefixes: _Texts = frozenset()
     metadata: dict[str, _Texts] = {}
 
-    @cached_property
-    def _wanted(self) -> list[set[tuple[str, str]]]:
-        return [
-            {(folded(name), folded(value)) for value in values}
-            for name, values in self.metadata.items()
-        ]
-
-    def holds(self, track: str, metadata: Mapping[str, str]) -> bool:
-        if track in self.tracks or track.startswith(tuple(self.prefixes)):
-            return True
-        present = {(folded(name), folded(value)) for name, value in metadata.items()}
-        return bool(self._wanted) and all(present & choices for choices in self._wanted)
-
 
 class Rule(Selection):
     action: _Action
@@ -153,6 +136,10 @@ class Policy(_Table):
             raise ValueError('it is "review" or "block": an unreadable upload is never allowed')
         return value
 
+    def selecting(self, track: str, metadata: Mapping[str, str]) -> list[int]:
+        """The selections that hold a track, in order: 0 is `allow`, and the rules count from 1."""
+        return _index_of(self).holding(track, metadata)
+
     @property
     def false_match_rate(self) -> float:
         """The rate at which a search finds every match that either level counts."""
@@ -169,6 +156,17 @@ class Policy(_Table):
             >>> policy = earmark.Policy.load("policy.toml")
         """
         return identified(path).policy
+
+
+_indexes: dict[int, SelectionIndex] = {}
+
+
+def _index_of(policy: Policy) -> SelectionIndex:
+    """Kept beside the policy and not in it, where `model_copy` would pass it on to other rules."""
+    if (index := _indexes.get(id(policy))) is None:
+        index = _indexes[id(policy)] = SelectionIndex((policy.allow, *policy.rules))
+        weakref.finalize(policy, _indexes.pop, id(policy), None)
+    return index
 
 
 PolicySource: TypeAlias = Policy | str | os.PathLike[str]

@@ -6,7 +6,8 @@ import logging
 
 from earmark.catalog.format.track_keys import as_track_id, place_of
 from earmark.catalog.reader import CatalogReader
-from earmark.lookup.filter.policy import Policy, folded
+from earmark.lookup.filter.policy import Policy
+from earmark.lookup.filter.selection_index import folded
 
 _MOST_NAMED = 5
 

@@ -176,12 +176,12 @@ def _judge_together(
 
 
 def _action_for(match: Match, policy: Policy) -> tuple[Decision | None, str]:
-    if policy.allow.holds(match.track, match.metadata):
+    if not (numbers := policy.selecting(match.track, match.metadata)):
+        return None, ""
+    if numbers[0] == 0:
         return Decision.ALLOW, "on the allow-list"
-    for number, rule in enumerate(policy.rules, 1):
-        if rule.holds(match.track, match.metadata):
-            return rule.action, f"rule {number} says {rule.action}"
-    return None, ""
+    action = policy.rules[numbers[0] - 1].action
+    return action, f"rule {numbers[0]} says {action}"
 
 
 def _why_incomplete(found: Identification) -> str:

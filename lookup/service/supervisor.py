@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import io
 import logging
+import math
 import os
 import threading
 import time
@@ -59,6 +60,8 @@ class Supervisor:
         self._ready: set[Process] = set()
         self._threads = ThreadPoolExecutor(setup.limits.max_requests + setup.limits.workers + 2)
         self.has_opened = False
+        self.working = 0
+        """The tasks that a worker runs, or that wait for one."""
         self.metrics.workers.set_function(lambda: self.workers)
         self.metrics.snapshot.set_function(lambda: self.snapshot.number)
         self.metrics.latest_snapshot.set_function(lambda: self._latest.number)
@@ -96,20 +99,41 @@ class Supervisor:
     async def answer(self, job: Job, upload: BinaryIO | None = None) -> Reply:
         return await self._work(upload, lambda: (work.answer, job, self.snapshot))
 
-    async def _work(self, upload: BinaryIO | None, task: _Task) -> Reply:
-        return await asyncio.wrap_future(self._threads.submit(self._in_worker, upload, task))
+    @property
+    def _queue_seconds(self) -> float:
+        """How long a request waits for a worker: enough to outlast stalls in all, and restarts."""
+        twice = 2 * self.setup.limits.timeout_seconds
+        return min(max(twice, _LEAST_QUEUE_SECONDS), threading.TIMEOUT_MAX)
 
-    def _in_worker(self, upload: BinaryIO | None, task: _Task) -> Reply:
-        file, timeout = upload or io.BytesIO(), self.setup.limits.timeout_seconds
+    async def _work(self, upload: BinaryIO | None, task: _Task, timeout: float = math.inf) -> Reply:
+        """If this is cancelled, a task that still waits for a worker is never run."""
+        timeout, abandoned = min(timeout, self.setup.limits.timeout_seconds), threading.Event()
+        in_thread = self._threads.submit(self._in_worker, upload, task, timeout, abandoned)
+        working = asyncio.wrap_future(in_thread)
+        self.working += 1
+        try:
+            return await asyncio.shield(working)
+        except asyncio.CancelledError:
+            abandoned.set()
+            with suppress(Refusal):
+                await working  # A worker may be reading the upload, which the caller will close.
+            raise
+        finally:
+            self.working -= 1
+
+    def _in_worker(
+        self, upload: BinaryIO | None, task: _Task, timeout: float, abandoned: threading.Event
+    ) -> Reply:
+        file, patience = upload or io.BytesIO(), self._queue_seconds
         lent = LentFile(file, file.seek(0, os.SEEK_END))
-        # Long enough to outlast stalls in all the workers, and their restarts.
-        patience = min(max(2 * timeout, _LEAST_QUEUE_SECONDS), threading.TIMEOUT_MAX)
         while True:
             try:
                 worker = self._pool.acquire(patience)
             except TimeoutError:
                 raise Refusal(503, f"no worker came free in {patience:g} seconds") from None
             try:
+                if abandoned.is_set():
+                    raise Refusal(400, "nobody waits for the answer")
                 call = Call(work.guarded, *task(), file=lent)
                 return worker.run(call, timeout_seconds=timeout)
             except StartError:

@@ -11,7 +11,7 @@ import json
 import os
 import ssl
 from collections import Counter
-from collections.abc import Coroutine, Iterator, Sequence
+from collections.abc import Coroutine, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from tempfile import NamedTemporaryFile
@@ -33,9 +33,12 @@ from earmark.schemas.results import Contents
 from earmark.schemas.snapshot import SnapshotId
 
 _TICK_SECONDS = 0.05
-# A search this slow is also given to a replica, and the first answer counts.
+# A search this slow is also given to a replica with an idle worker, and the first answer counts.
+# When all are busy it is slow because it waits, and asking twice would only lengthen the queues.
 _SLOW_SECONDS = 3
 _SLOW_SHARE_OF_AUDIO = 0.05
+_PASSED_ON = ("worker_crashed", "busy")
+"""The client gets these as they are if every replica that was asked says so."""
 
 
 class Front(Supervisor):
@@ -120,6 +123,7 @@ class Front(Supervisor):
             run=self.snapshot.run,
             effort=effort,
             false_match_rate=rate,
+            timeout_seconds=self.setup.limits.timeout_seconds,
         )
         slow = _SLOW_SECONDS + _SLOW_SHARE_OF_AUDIO * decoded["seconds"]
         asking = [asyncio.create_task(self._ask_part(part, search, body, slow)) for part in parts]
@@ -132,39 +136,49 @@ class Front(Supervisor):
     async def _ask_part(
         self, part: Part, search: PartSearch, body: IO[bytes], slow_seconds: float
     ) -> PartialIdentification:
-        """Asks one replica, and one more whenever one fails or is slow."""
+        """Asks one replica, and one more whenever one fails, or is slow while another is idle."""
         asked: dict[asyncio.Task[PartialIdentification], RemoteNode] = {}
         waiting: set[asyncio.Task[PartialIdentification]] = set()
-        failures: list[str] = []
-        limit = self.setup.limits.timeout_seconds
+        failures: dict[str, NodeError] = {}
+        limit = self._queue_seconds + self.setup.limits.timeout_seconds
         try:
             async with asyncio.timeout(limit):
                 while True:
                     untried = {*coverage.replicas(self._nodes).get(part, ())} - {*asked.values()}
-                    if node := coverage.best(untried, search.snapshot_id):
+                    free = (node for node in untried if node.has_idle_worker or not waiting)
+                    if node := coverage.best(free, search.snapshot_id):
                         self._node_metrics.failovers.inc(bool(asked))
-                        asked[task := asyncio.create_task(node.search(part, search, body))] = node
+                        asked[task := node.start_search(part, search, body)] = node
                         waiting.add(task)
                     if not waiting:
-                        raise Uncovered(f"part {part} has no node that answers", failures)
+                        raise _refusal(f"part {part} has no node that answers", failures)
                     done, waiting = await asyncio.wait(
-                        waiting, timeout=slow_seconds, return_when=asyncio.FIRST_COMPLETED
+                        waiting,
+                        timeout=slow_seconds if node else self._refresh_seconds,
+                        return_when=asyncio.FIRST_COMPLETED,
                     )
                     for task in done:
-                        url = asked[task].url
-                        try:
-                            answer = task.result()
-                        except NodeError as error:
-                            failures.append(f"{url}: {error}")
-                            log.warning("node %s failed a search: %s", url, error)
-                            self._node_metrics.searches.labels(url, "failed").inc()
-                        else:
-                            self._node_metrics.searches.labels(url, "answered").inc()
+                        if answer := self._outcome(task, asked[task].url, failures):
                             return answer
         except TimeoutError:
-            raise Uncovered(f"part {part} did not answer in {limit:g} seconds", failures) from None
+            raise _refusal(f"part {part} did not answer in {limit:g} seconds", failures) from None
         finally:
             await _cancel([*asked])
+
+    def _outcome(
+        self, task: asyncio.Task[PartialIdentification], url: str, failures: dict[str, NodeError]
+    ) -> PartialIdentification | None:
+        try:
+            answer = task.result()
+        except NodeError as error:
+            failures[url] = error
+            log.warning("node %s failed a search: %s", url, error)
+            self._node_metrics.searches.labels(url, "failed").inc()
+            if error.refusal and error.refusal.code == "timed_out":
+                raise error.refusal from None  # It would cost every other replica a worker too.
+            return None
+        self._node_metrics.searches.labels(url, "answered").inc()
+        return answer
 
     def _chores(self) -> list[Coroutine[Any, Any, None]]:
         return [*super()._chores(), *map(self._watch, self._nodes)]
@@ -193,6 +207,13 @@ class Front(Supervisor):
                     raise CatalogError(f"part {part}, at {nodes[0].url}: {causes[0]}")
                 return False
         return True
+
+
+def _refusal(summary: str, failures: Mapping[str, NodeError]) -> Refusal:
+    theirs = [error.refusal for error in failures.values()]
+    if theirs and theirs[0] and all(one and one.code in _PASSED_ON for one in theirs):
+        return theirs[0]
+    return Uncovered(summary, (f"{url}: {error}" for url, error in failures.items()))
 
 
 async def _cancel(tasks: Sequence[asyncio.Task[Any]]) -> None:

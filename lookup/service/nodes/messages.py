@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
@@ -27,6 +28,9 @@ class NodeState(BaseModel):
     """Those that it can answer from at once."""
     failures: list[tuple[SnapshotId, str]]
     """Why it cannot open a snapshot that was asked for."""
+    workers: int = 1
+    searches: int = 0
+    """Running or waiting, for all its fronts together."""
 
     def failure(self, snapshot: SnapshotId) -> str | None:
         return dict(self.failures).get(snapshot)
@@ -44,6 +48,8 @@ class PartSearch(BaseModel):
     run: str
     effort: Effort
     false_match_rate: Annotated[float, Field(gt=0, lt=1)]
+    timeout_seconds: Annotated[float, Field(gt=0)] = math.inf
+    """The front's limit on a worker's time, which waiting for a worker does not use up."""
 
     @property
     def snapshot_id(self) -> SnapshotId:

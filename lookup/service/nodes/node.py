@@ -39,6 +39,8 @@ class Node(Supervisor):
             scheme=self.opened[self.snapshot].scheme if self.snapshot in self.opened else None,
             snapshots=[*self.opened] if self.workers else [],
             failures=[one for one in self._failures.items() if one[0] not in self.opened],
+            workers=self.workers,
+            searches=self.working,
         )
 
     def upload_limits(self, search: PartSearch) -> ServiceLimits:
@@ -55,7 +57,7 @@ class Node(Supervisor):
         if snapshot not in self.opened:
             cause = self._failures.get(snapshot, "not yet")
             raise Refusal(503, f"cannot open snapshot {snapshot}: {cause}")
-        return await self._work(body, lambda: (jobs.search_part, search))
+        return await self._work(body, lambda: (jobs.search_part, search), search.timeout_seconds)
 
     async def _keep(self, snapshots: Sequence[SnapshotId], patience_seconds: float) -> None:
         for snapshot in snapshots:

@@ -14,6 +14,7 @@ import httpx
 from earmark.catalog.format.parts import Part
 from earmark.lookup.parts import PartialIdentification
 from earmark.lookup.service.nodes.messages import PART_ROUTE, NodeState, PartSearch
+from earmark.lookup.service.refusal import Refusal
 from earmark.lookup.service.supervisor import log
 from earmark.schemas.errors import UsageError
 from earmark.schemas.snapshot import SnapshotId
@@ -31,6 +32,11 @@ _NOT_A_NODE = "its answer is not that of a node of this release"
 class NodeError(Exception):
     """Why one node gave no answer."""
 
+    def __init__(self, cause: str, refusal: Refusal | None = None) -> None:
+        """`refusal` is the node's own, if it gave one."""
+        super().__init__(cause)
+        self.refusal = refusal
+
 
 class RemoteNode:
     def __init__(self, url: str, token: str | None, tls: ssl.SSLContext) -> None:
@@ -40,6 +46,7 @@ class RemoteNode:
         self.trouble: str | None = "not asked yet"
         """Why it is not to be asked now."""
         self._searches: set[asyncio.Timeout] = set()
+        self._started: set[asyncio.Task[PartialIdentification]] = set()
         # No proxy from the environment: it would be sent the token and everyone's audio.
         self._client = httpx.AsyncClient(
             base_url=self.url,
@@ -52,7 +59,11 @@ class RemoteNode:
 
     @property
     def load(self) -> int:
-        return len(self._searches)
+        return len(self._started)
+
+    @property
+    def has_idle_worker(self) -> bool:
+        return self.state is not None and max(self.load, self.state.searches) < self.state.workers
 
     def has_open(self, snapshot: SnapshotId) -> bool:
         return self.state is not None and snapshot in self.state.snapshots
@@ -85,7 +96,15 @@ class RemoteNode:
                 log.info("node %s serves part %s", self.url, self.state.part)
         self.trouble = trouble
 
-    async def search(
+    def start_search(
+        self, part: Part, search: PartSearch, body: IO[bytes]
+    ) -> asyncio.Task[PartialIdentification]:
+        """It counts in `load` at once, so that a burst of requests is spread over the replicas."""
+        self._started.add(task := asyncio.create_task(self._search(part, search, body)))
+        task.add_done_callback(self._started.discard)
+        return task
+
+    async def _search(
         self, part: Part, search: PartSearch, body: IO[bytes]
     ) -> PartialIdentification:
         size = os.fstat(body.fileno()).st_size
@@ -122,10 +141,12 @@ class RemoteNode:
             raise NodeError("the connection broke") from None
         if (status := response.status_code) == 200:
             return response
-        cause = f"status {status}"
+        cause, refusal = f"status {status}", None
         with suppress(ValueError, KeyError, TypeError):
-            cause += f", {response.json()['error']}"
-        raise NodeError(_CAUSES.get(status, cause))
+            problem = response.json()
+            cause += f", {problem['error']}"
+            refusal = Refusal(status, problem["error"], problem["code"])
+        raise NodeError(_CAUSES.get(status, cause), refusal)
 
 
 async def _chunks(body: IO[bytes], size: int) -> AsyncIterator[bytes]:

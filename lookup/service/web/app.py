@@ -26,7 +26,7 @@ from earmark.lookup.service.web.openapi import (
     problems,
 )
 from earmark.lookup.service.web.request_log import entry_of, refuse
-from earmark.lookup.service.web.uploads import MAX_NAME_CHARACTERS, receive_upload
+from earmark.lookup.service.web.uploads import MAX_NAME_CHARACTERS, receive_upload, unless_abandoned
 from earmark.lookup.service.worker import Job
 from earmark.schemas.results import Effort
 from earmark.schemas.snapshot import SnapshotId
@@ -123,7 +123,7 @@ def _add_part(app: FastAPI, node: Node, lookups: Lookups) -> None:
         entry_of(request.scope).note({"snapshot": search.snapshot})  # which may not be its newest
         with lookups.acquire_slot():
             async with receive_upload(request, node.upload_limits(search)) as (file, _):
-                status, outcome, body = await node.search(search, file)
+                status, outcome, body = await unless_abandoned(request, node.search(search, file))
         node.metrics.answers.labels("part", outcome).inc()
         return Response(unless_refused(status, body), media_type=_JSON)
 

@@ -20,7 +20,7 @@ from earmark.lookup.filter.verdict import decide, unreadable
 from earmark.lookup.service.refusal import Refusal
 from earmark.lookup.service.supervisor import Supervisor
 from earmark.lookup.service.web.request_log import respond
-from earmark.lookup.service.web.uploads import receive_upload
+from earmark.lookup.service.web.uploads import receive_upload, unless_abandoned
 from earmark.lookup.service.worker import Job
 from earmark.schemas.results import Identification
 from earmark.storage.names import name_to_text
@@ -67,7 +67,8 @@ class Lookups:
                 async with receive_upload(request, self._limits) as (file, file_name):
                     job = replace(job, name=job.name or file_name or _UNNAMED)
                     rules = supervisor.policy.current  # An upload can take minutes.
-                    status, outcome, body = await supervisor.answer(_as_ruled(job, rules), file)
+                    answering = supervisor.answer(_as_ruled(job, rules), file)
+                    status, outcome, body = await unless_abandoned(request, answering)
             answer = json.loads(body if status == 422 else unless_refused(status, body))
         except Refusal as refusal:
             return respond(

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Coroutine
 from contextlib import aclosing, asynccontextmanager
 from tempfile import SpooledTemporaryFile
-from typing import BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
@@ -15,6 +15,7 @@ from starlette.requests import ClientDisconnect, Request
 from earmark.lookup.service.refusal import Refusal
 from earmark.lookup.service.settings import ServiceLimits
 
+Result = TypeVar("Result")
 MAX_NAME_CHARACTERS = 1024
 _IN_MEMORY_BYTES = 1 << 20
 _SLOWEST_BYTES_A_SECOND = 4000
@@ -39,6 +40,20 @@ async def receive_upload(
         raise Refusal(503, f"cannot store the upload: {error.strerror}") from None
     with upload.file:
         yield upload.file, upload.filename and upload.filename[:MAX_NAME_CHARACTERS]
+
+
+async def unless_abandoned(request: Request, work: Coroutine[Any, Any, Result]) -> Result:
+    """Cancels the work if the client goes. The request's body has to have been read."""
+    working, gone = asyncio.create_task(work), asyncio.ensure_future(request.receive())
+    try:
+        await asyncio.wait((working, gone), return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        gone.cancel()
+        is_abandoned = working.cancel()
+    if is_abandoned:
+        await asyncio.gather(working, return_exceptions=True)
+        raise Refusal(400, "the client went away before the answer")
+    return working.result()
 
 
 async def _chunks(request: Request, limits: ServiceLimits) -> AsyncGenerator[bytes, None]:

@@ -151,3 +151,30 @@ def test_the_manual_shows_the_real_defaults(load):
     defaults, example = re.findall(r"```toml[^\n]*\n(.*?)```", manual, re.DOTALL)
     assert load(defaults) == Policy()
     assert load(example).rules
+
+
+WORDS = st.text("abB", min_size=1, max_size=3)
+SELECTIONS = st.fixed_dictionaries(
+    {
+        "tracks": st.lists(WORDS, max_size=2),
+        "prefixes": st.lists(WORDS, max_size=1),
+        "metadata": st.dictionaries(st.sampled_from("xyz"), st.lists(WORDS, max_size=6)),
+    }
+).filter(lambda selection: any(selection.values()))
+
+
+@given(st.lists(SELECTIONS, min_size=1), WORDS, st.dictionaries(st.sampled_from("xyz"), WORDS))
+def test_the_index_finds_the_selections_that_a_walk_over_all_would(selections, track, metadata):
+    def holds(tracks, prefixes, metadata, has=metadata):
+        met = [has.get(name, "").lower() in map(str.lower, of) for name, of in metadata.items()]
+        return track in tracks or track.startswith(tuple(prefixes)) or (met and all(met))
+
+    policy = Policy(allow=selections[0], rules=[{**s, "action": "block"} for s in selections[1:]])
+    expected = [number for number, one in enumerate(selections) if holds(**one)]
+    assert policy.selecting(track, metadata) == expected
+
+
+def test_a_changed_copy_of_a_policy_goes_by_its_own_rules():
+    policy = Policy(rules=[{"tracks": ["a"], "action": "block"}])
+    assert policy.selecting("a", {}) == [1]
+    assert policy.model_copy(update={"rules": ()}).selecting("a", {}) == []

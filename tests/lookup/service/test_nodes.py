@@ -2,7 +2,9 @@
 
 import os
 import signal
+import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -235,6 +237,51 @@ def test_a_replica_answers_for_a_stalled_worker(cluster, clip):
     with cluster.caught(0, clip) as (_, answer):
         assert answer.result().json()["decision"] == "block"
     assert cluster.front.metric("earmark_failovers_total") > before
+
+
+def test_a_replica_that_is_busy_too_is_not_asked_again(cluster, clip):
+    before = cluster.front.metric("earmark_failovers_total")
+    with ThreadPoolExecutor(2) as pool:
+        answers = []
+        for caught in (1, 2):
+            (cluster.folder / "trap-0").touch()
+            answers.append(pool.submit(cluster.filter, clip))
+            eventually(lambda n=caught: len(list(cluster.folder.glob("caught-*"))) == n)
+        asked = cluster.front.metric("earmark_failovers_total")
+        time.sleep(4)  # Both searches are now slow.
+        assert cluster.front.metric("earmark_failovers_total") == asked <= before + 1
+        for mark in cluster.folder.glob("caught-*"):
+            mark.unlink()
+    assert [answer.result().json()["decision"] for answer in answers] == ["block"] * 2
+
+
+def test_a_node_drops_a_waiting_search_whose_client_has_gone(cluster, clip):
+    node, searched = cluster.nodes[2], 'earmark_requests_total{route="/v1/part",status="400"}'
+    before = node.metric(searched)
+    with cluster.caught(1, clip) as (_, answer):
+        (cluster.folder / "trap-1").touch()  # The next search would spring it.
+        with socket.create_connection(("127.0.0.1", cluster.front.client.base_url.port)) as client:
+            head = f"Authorization: Bearer {TOKEN}\r\nContent-Length: {len(clip)}"
+            client.sendall(f"POST /v1/filter HTTP/1.1\r\n{head}\r\n\r\n".encode() + clip)
+            eventually(lambda: node.client.get("/v1/part").json()["searches"] == 2)
+        eventually(lambda: cluster.front.metric("earmark_requests_in_progress") == 1)
+        node.client.get("/healthz")  # By its answer the node has seen the connection close.
+    assert answer.result().json()["decision"] == "block"
+    eventually(lambda: node.metric(searched) == before + 1, seconds=30)
+    (cluster.folder / "trap-1").unlink()
+
+
+def test_a_search_that_outlasts_the_fronts_limit_is_final(cluster, clip):
+    nodes = (f"--node={node.url}" for node in cluster.nodes)
+    with serving(cluster.location, *nodes, "--timeout-seconds", 5, token=TOKEN) as front:
+        eventually(lambda: front.client.get("/readyz").is_success)
+        (cluster.folder / "trap-1").touch()
+        refused = front.client.post("/v1/filter", content=clip)
+    assert (refused.status_code, refused.json()["code"]) == (422, "timed_out")
+    (mark,) = cluster.folder.glob("caught-*")
+    mark.unlink()
+    cluster.nodes[2].wait_for_workers(1)
+    eventually(lambda: cluster.filter(clip).is_success)
 
 
 def test_an_overloaded_node_is_passed_over(cluster, clip):
