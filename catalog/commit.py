@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any, TypeVar
 
 from earmark.catalog.format.files import FileWriter, damaged
@@ -25,6 +26,7 @@ from earmark.schemas.errors import (
     AlreadyExistsError,
     CatalogError,
     CommitUnknownError,
+    NoSuchSnapshotError,
     NotFoundError,
     StoreError,
 )
@@ -32,7 +34,7 @@ from earmark.schemas.snapshot import TIME_FORMAT, FileRef, Snapshot
 from earmark.storage.local import with_links_resolved
 from earmark.storage.locations import open_store
 from earmark.storage.names import name_to_text
-from earmark.storage.parallel import for_each
+from earmark.storage.parallel import SMALL_REQUEST_THREADS, for_each, together
 from earmark.storage.store import Store
 
 Result = TypeVar("Result")
@@ -73,8 +75,13 @@ class Transaction:
     def files(self) -> FileWriter:
         return FileWriter(self.store, self.run)
 
-    def commit(self, state: Snapshot, summary: Mapping[str, Any]) -> Snapshot:
-        """Publish the schemes and partitions of `state`. Safe to call twice."""
+    def commit(
+        self, state: Snapshot, summary: Mapping[str, Any], *first: Callable[[], object]
+    ) -> Snapshot:
+        """Publish the schemes and partitions of `state`. Safe to call twice.
+
+        The calls in `first` have to succeed before that, and run beside the commit's own checks.
+        """
         snapshot = replace(
             state,
             number=self.base.number + 1,
@@ -85,16 +92,23 @@ class Transaction:
             summary=dict(summary),
         )
         store = with_links_resolved(self.store)
-        self._require_same_catalog(store, snapshot)
-        # Looking first saves an upload, and is all the guard that a single writer's store has.
-        if stored_id(store, snapshot.number) is None and _create(store, snapshot):
+        written = {file for file in snapshot.files() if self.run in file.name}
+        *_, taken = together(
+            partial(self._require_lease, store),
+            partial(self._require_base, store),
+            partial(check_present, store, written - self.found_files),
+            *first,
+            # Looking first saves an upload, and is all the guard that a single writer's store has.
+            partial(stored_id, store, snapshot.number),
+        )
+        self.found_files.update(written)
+        if taken is None and _create(store, snapshot):
             return snapshot
         if (winner := load_snapshot(store, snapshot.number)).run == self.run:
             return winner
         raise ConflictError(name_to_text(self.store.url))
 
-    def _require_same_catalog(self, store: Store, snapshot: Snapshot) -> None:
-        """The store must still hold the run's lease, its base and its files."""
+    def _require_lease(self, store: Store) -> None:
         where = name_to_text(self.store.url)
         try:
             store.stat(lease_name(self.run))
@@ -103,13 +117,13 @@ class Transaction:
                 f"{where}: this run lost its lease, so the catalog was replaced or gc may have "
                 "taken its files; nothing was committed"
             ) from None
+
+    def _require_base(self, store: Store) -> None:
         if self.base.number and not is_stored(store, self.base):
+            where = name_to_text(self.store.url)
             raise CatalogError(
                 f"{where}: the catalog was replaced during this run; nothing was committed"
             )
-        written = {file for file in snapshot.files() if self.run in file.name}
-        check_present(store, written - self.found_files)
-        self.found_files.update(written)
 
 
 def _create(store: Store, snapshot: Snapshot) -> bool:
@@ -149,7 +163,7 @@ def check_present(store: Store, files: Iterable[FileRef]) -> None:
         if problem:
             raise damaged(store, file, f"{problem}; nothing was committed")
 
-    for_each(check, files)
+    for_each(check, files, SMALL_REQUEST_THREADS)
 
 
 @contextmanager
@@ -166,7 +180,11 @@ def transaction(
 
 
 def current_snapshot(store: Store, *, create: bool = False) -> Snapshot:
-    return Snapshot() if create and not snapshot_numbers(store) else load_snapshot(store)
+    if not (numbers := snapshot_numbers(store)):
+        return Snapshot() if create else load_snapshot(store)
+    with suppress(NoSuchSnapshotError):  # A commit and a gc may come in between.
+        return load_snapshot(store, numbers[-1])
+    return load_snapshot(store)
 
 
 def landed_snapshot(store: Store, run: str, since: int) -> Snapshot | None:

@@ -10,21 +10,23 @@ import secrets
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 
 from earmark.schemas.errors import AlreadyExistsError, NotFoundError, StoreError
 from earmark.storage.local import with_links_resolved
 from earmark.storage.names import name_to_text
+from earmark.storage.parallel import SMALL_REQUEST_THREADS, for_each, together
 from earmark.storage.processes import has_exited, this_machine
 from earmark.storage.store import Store
 
 LEASE_SECONDS = 6 * 3600
 _RENEW_SECONDS = 300
-_THREADS = 16
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _NAME = re.compile(r"runs/([0-9a-f]{16})\.json")
+_renewed_here: set[str] = set()
+"""The runs whose leases this process holds. Its steps need not ask the store about those."""
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,11 @@ def hold_lease(
         except StoreError as error:
             if not even_if_full or getattr(error.__cause__, "errno", None) not in _DISK_FULL:
                 raise
+        _renewed_here.add(run)
         with _renewing(store, run):
             yield run
     finally:
+        _renewed_here.discard(run)
         release_lease(store, run)
 
 
@@ -114,6 +118,9 @@ def join_lease(
 @contextmanager
 def keep_lease(store: Store, run: str) -> Iterator[None]:
     """Keeps the run's lease fresh during the block, whoever took it."""
+    if run in _renewed_here:
+        yield
+        return
     _renew(store, run)
     with _renewing(store, run):
         yield
@@ -122,9 +129,10 @@ def keep_lease(store: Store, run: str) -> Iterator[None]:
 def release_lease(store: Store, run: str) -> None:
     """Deletes the lease and the run's notes beside it. If that fails, gc does it later."""
     with suppress(StoreError):
-        store.delete(lease_name(run))
-        with ThreadPoolExecutor(_THREADS) as pool:
-            list(pool.map(store.delete, [info.name for info in store.list(f"runs/{run}-")]))
+        _, notes = together(
+            partial(store.delete, lease_name(run)), lambda: list(store.list(f"runs/{run}-"))
+        )
+        for_each(store.delete, (info.name for info in notes), SMALL_REQUEST_THREADS)
 
 
 def _record(operation: str, base: int, holder: tuple[str | None, int]) -> bytes:

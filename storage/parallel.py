@@ -5,15 +5,26 @@ from __future__ import annotations
 import queue
 import threading
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 THREADS = 8
+SMALL_REQUEST_THREADS = 64
+"""For requests that carry next to no data, and so only wait."""
 
 _Item = TypeVar("_Item")
 
 
-def for_each(action: Callable[[_Item], object], items: Iterable[_Item]) -> None:
+def together(*calls: Callable[[], Any]) -> list[Any]:
+    """Their results, in the time of the slowest. If several fail, the first call's error counts."""
+    with ThreadPoolExecutor(len(calls)) as pool:
+        return [future.result() for future in [pool.submit(call) for call in calls]]
+
+
+def for_each(
+    action: Callable[[_Item], object], items: Iterable[_Item], threads: int = THREADS
+) -> None:
     """Acts on the items in a few threads. The first failure is raised, and no more are begun.
 
     Unlike an executor's, these threads do not make a process finish its downloads before it exits.
@@ -33,12 +44,12 @@ def for_each(action: Callable[[_Item], object], items: Iterable[_Item]) -> None:
             failures.append(error)
             stop.set()
 
-    count = min(THREADS, pending.qsize())
-    threads = [threading.Thread(target=work, daemon=True) for _ in range(count)]
+    count = min(threads, pending.qsize())
+    working = [threading.Thread(target=work, daemon=True) for _ in range(count)]
     try:
-        for thread in threads:
+        for thread in working:
             thread.start()
-        for thread in threads:
+        for thread in working:
             thread.join()
         if failures:
             raise failures[0]

@@ -33,13 +33,17 @@ class FileWriter:
     run: str
 
     def put(self, prefix: str, suffix: str, content: bytes | Path) -> FileRef:
+        file = self.named(prefix, suffix, content)
+        self.store.write(file.name, content)
+        return file
+
+    def named(self, prefix: str, suffix: str, content: bytes | Path) -> FileRef:
+        """What `put` would return."""
         if isinstance(content, Path):
             size, sha256 = content.stat().st_size, sha256_of(content)
         else:
             size, sha256 = len(content), hashlib.sha256(content).hexdigest()
-        name = f"{prefix}{self.run}-{sha256[:16]}.{suffix}"
-        self.store.write(name, content)
-        return FileRef(name, size, sha256)
+        return FileRef(f"{prefix}{self.run}-{sha256[:16]}.{suffix}", size, sha256)
 
 
 def run_of(name: str) -> str | None:

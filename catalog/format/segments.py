@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,6 +19,7 @@ from earmark.catalog.format.shard_file import map_arrays
 from earmark.schemas.fingerprint import ANCHOR, Fingerprint, IndexEntries, SchemeIdentity
 from earmark.schemas.snapshot import AnnoyRef, Segment, TableRef
 from earmark.schemas.tables import FINGERPRINTS
+from earmark.storage.parallel import together
 from earmark.storage.store import Store
 
 _ROW_GROUP_BYTES = 8 << 20
@@ -110,7 +112,10 @@ def _upload(
     writer: FileWriter, scheme: str, parquet: Path, shard: Path, annoy: Path | None = None
 ) -> Segment:
     arrays = map_arrays(shard)
-    table = writer.put(f"fingerprints/{scheme}/", "parquet", parquet)
+    table, stored_shard = together(
+        partial(writer.put, f"fingerprints/{scheme}/", "parquet", parquet),
+        partial(writer.put, f"shards/{scheme}/", "shard", shard),
+    )
     forest = None
     if annoy:
         ref = writer.put(f"shards/{scheme}/", "ann", annoy)
@@ -119,7 +124,7 @@ def _upload(
     return Segment(
         TableRef(table.name, table.size, table.sha256, len(arrays["track_keys"])),
         len(arrays["values"]),
-        writer.put(f"shards/{scheme}/", "shard", shard),
+        stored_shard,
         forest,
     )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -193,7 +193,7 @@ def _removals(store: Store, state: Snapshot) -> pa.Table:
 
 
 def commit_over_takedowns(
-    transaction: Transaction, state: Snapshot, summary: dict[str, int]
+    transaction: Transaction, state: Snapshot, summary: dict[str, int], *first: Callable[[], object]
 ) -> Snapshot:
     """Commit, and if only takedowns landed meanwhile, apply them to `state` and commit again.
 
@@ -212,5 +212,5 @@ def commit_over_takedowns(
             state = with_takedowns(transaction.files, state, new)
             transaction = replace(transaction, base=latest)
         with suppress(ConflictError):
-            return transaction.commit(state, summary)
+            return transaction.commit(state, summary, *first)
     raise conflict

@@ -25,10 +25,11 @@ from earmark.schemas.errors import NotFoundError
 from earmark.schemas.fingerprint import Fingerprint, SchemeIdentity
 from earmark.schemas.snapshot import FileRef
 from earmark.schemas.tables import FINGERPRINTS, TRACKS, TrackRow
+from earmark.storage.parallel import SMALL_REQUEST_THREADS
 from earmark.storage.store import Store
 
 _LAYOUT_VERSION = 2
-_FILES_READ_TOGETHER = 16
+_BYTES_READ_TOGETHER = 128 << 20
 EDITS = pa.schema([*TRACKS, ("action", pa.int8()), ("reason", pa.string())])
 _FINGERPRINT = pa.struct(list(FINGERPRINTS)[2:])
 
@@ -101,9 +102,11 @@ def read_staged_fingerprints(
     def read(file: FileRef) -> pa.Table:
         return from_parquet(read_checked(store, file), ["key", "id", _column(scheme.name)])
 
-    with ThreadPoolExecutor(_FILES_READ_TOGETHER) as pool:
-        for start in range(0, len(files), _FILES_READ_TOGETHER):
-            for table in pool.map(read, files[start : start + _FILES_READ_TOGETHER]):
+    largest = max((file.size for file in files), default=1)
+    count = min(max(_BYTES_READ_TOGETHER // largest, 1), SMALL_REQUEST_THREADS)
+    with ThreadPoolExecutor(count) as pool:
+        for start in range(0, len(files), count):
+            for table in pool.map(read, files[start : start + count]):
                 for key, name, cell in zip(*table.columns, strict=True):
                     if cell.is_valid:
                         fingerprint = decode(cell, scheme.width)
@@ -116,7 +119,8 @@ def leftovers(store: Store, prefix: str, keys: TrackKeyRange | None = None) -> I
     try:
         for info in store.list(prefix + start):
             if run_of(info.name):
-                first, last = (int(bound, 16) for bound in info.name[len(prefix) :].split("-")[:2])
+                bounds = info.name.rpartition("/")[2].split("-")[:2]
+                first, last = (int(bound, 16) for bound in bounds)
                 if keys is None or (first <= keys.last and keys.first <= last):
                     yield info.name
     except NotFoundError:  # there is no catalog yet

@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from earmark.catalog.commit import transaction
+from earmark.catalog.leases import hold_writer_lease
 from earmark.hashing.audio.reader import Limits
 from earmark.pipelines.ingest.pipeline import UpdateCatalog
 from earmark.pipelines.ingest.plan import IngestOptions, IngestPlan
@@ -96,12 +96,12 @@ def ingest(
         return IngestReport(**{**result, "warnings": tuple(result["warnings"])})
 
     def run_and_commit() -> IngestReport:
-        with transaction(catalog, "ingest", create=True) as leased:
-            leased_plan = replace(plan, run=leased.run, built_in=None)
+        with hold_writer_lease(plan.store, "ingest", plan.since) as name:
+            leased_plan = replace(plan, run=name, built_in=None)
             try:
                 report = run(leased_plan)
             except EarmarkError:  # A job can fail after its commit has landed.
-                if (landed := landed_report(leased_plan, leased.base.number)) is None:
+                if (landed := landed_report(leased_plan, plan.since)) is None:
                     raise
                 report = landed
             clear_staged(leased_plan)

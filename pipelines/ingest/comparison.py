@@ -6,6 +6,7 @@ import json
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import lru_cache, partial
 
 from earmark.catalog.format.files import read_checked
 from earmark.catalog.format.parquet import rows_of
@@ -47,6 +48,8 @@ class Comparison:
         self._judge = Judge(plan, self.attempt, TakenDownFiles(plan.store, self._base))
         self._scout = Scout(plan.options)
         self._stored = StoredChecksums(plan.files, self._base, shared=not job.local)
+        # In a small catalog, neighbouring ranges lie in one partition.
+        self._read = lru_cache(1)(partial(read_range, plan.store, self._base))
 
     def of_range(self, number: int, chunks: Iterable[Listed], worker: Worker) -> list[Batch]:
         plan, attempt = self._plan, self.attempt
@@ -55,7 +58,7 @@ class Comparison:
         tally = Tally(Counter(skipped=skipped))
         edits: list[RowEdit] = []
         work: list[Read | Check] = []
-        for found in self._findings(read_range(plan.store, self._base, keys), items, tally, worker):
+        for found in self._findings(self._tables(keys), items, tally, worker):
             if isinstance(found, Check) and found.by_fingerprint and not self._options.reread:
                 tally.add_example("undigested", found.track.source)
             if self._options.dry_run:
@@ -71,15 +74,25 @@ class Comparison:
 
         pending = self._prepared(work, keys, worker) if work else []
         worker.driver.advance(expected=sum(cost_of(one.item.size) for one in work))
-        listing = _save_listing(plan, number, items, skipped) if work or edits else None
+        listing, listed = None, b""
+        if work or edits:
+            listed = zlib.compress(json.dumps(sorted(items)).encode(), 1)
+            listing = SavedListing(number, plan.files.named("runs/", "listing", listed), skipped)
         batches = list(_batches(pending))
         origin = f"{number} {attempt.base} {listing and listing.file.sha256}"
         stamp = Stamp(origin, len(batches) + 1)
-        first = Batch(attempt, stamp, keys, Packed.of(), Packed.of(edits), 0, tally, listing)
+        first = Batch(
+            attempt, stamp, keys, Packed.of(), Packed.of(edits), 0, tally, listing, listed
+        )
         return [first] + [
             Batch(attempt, stamp, keys, Packed.of(batch), Packed.of(), batch[0].work.item.size)
             for batch in batches
         ]
+
+    def _tables(self, keys: TrackKeyRange) -> PartitionTables:
+        bits = min(self._base.partition_bits, keys.bits)
+        tables = self._read(TrackKeyRange.holding(keys.first, bits))
+        return tables.within(keys) if keys.bits > bits else tables
 
     def _findings(
         self, tables: PartitionTables, items: list[SourceObject], tally: Tally, worker: Worker
@@ -171,13 +184,6 @@ def _distinct(chunks: Iterable[Listed]) -> tuple[list[SourceObject], int]:
                 )
             by_id[item.id] = max(twin, item)
     return list(by_id.values()), skipped
-
-
-def _save_listing(
-    plan: IngestPlan, number: int, items: list[SourceObject], skipped: int
-) -> SavedListing:
-    content = zlib.compress(json.dumps(sorted(items)).encode(), 1)
-    return SavedListing(number, plan.files.put("runs/", "listing", content), skipped)
 
 
 def load_listing(plan: IngestPlan, saved: SavedListing) -> Listed:

@@ -36,6 +36,8 @@ _FROM_THE_FILE = ("seconds", "sample_rate", "channels", "codec", "tags", "warnin
 
 def hash_batch(plan: IngestPlan, worker: Worker, batch: Batch) -> Hashed:
     pending, attempt = list(batch.pending), batch.attempt
+    if batch.listing:
+        plan.store.write(batch.listing.file.name, batch.listed)
     key = (worker.driver.key or plan.options.reading.key()) if pending else None
     earlier = {
         (result.track.id, result.track.uri, result.track.version): result

@@ -7,10 +7,11 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
+from functools import partial
 from typing import NamedTuple
 
 from earmark.catalog.commit import current_snapshot
-from earmark.catalog.format.files import FileWriter
+from earmark.catalog.format.files import WORK_FOLDER, FileWriter
 from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.catalog.leases import join_lease, new_run, this_process
 from earmark.hashing.schemes.protocol import identity
@@ -26,6 +27,7 @@ from earmark.schemas.snapshot import FORMAT_VERSION, UPGRADED_SCHEME, FileRef, S
 from earmark.schemas.tables import TrackRow
 from earmark.storage.locations import open_store
 from earmark.storage.names import name_to_text
+from earmark.storage.parallel import together
 from earmark.storage.store import Store
 
 _NOTES_KEPT = 10
@@ -73,6 +75,8 @@ class IngestPlan:
     """In an upgrade, the new version of the scheme that has one."""
     range_bits: int
     """Ids are compared with the catalog in 2 ** range_bits ranges."""
+    since: int
+    """The snapshot that was the latest then."""
     built_in: tuple[str | None, int] | None = field(default_factory=this_process)
     """The process that built a graph whose steps take the lease; None if its driver holds that."""
     today: date = field(default_factory=lambda: datetime.now(UTC).date())
@@ -99,7 +103,7 @@ class IngestPlan:
         default = asked[0] if asked else identity(load_scheme(DEFAULT_SCHEME, key))
         upgraded = identity(load_scheme(UPGRADED_SCHEME, key)) if options.upgrade else None
         bits = max(_LOCAL_RANGE_BITS if job.local else _CLUSTER_RANGE_BITS, latest.partition_bits)
-        return cls(store, new_run(), options, asked, default, upgraded, bits)
+        return cls(store, new_run(), options, asked, default, upgraded, bits, latest.number)
 
     @property
     def files(self) -> FileWriter:
@@ -107,18 +111,18 @@ class IngestPlan:
 
     def begin(self) -> tuple[Attempt, Snapshot]:
         """Starts on the latest snapshot. Any number of workers may do so."""
-        base = current_snapshot(self.store, create=True)
-        since = base.number
-        if not self.options.dry_run:
-            since = join_lease(self.store, self.run, "ingest", base.number, self.built_in)
-            base = current_snapshot(self.store, create=True)  # Only now is it safe from gc.
+        latest, since = partial(current_snapshot, self.store, create=True), self.since
+        if self.built_in and not self.options.dry_run:
+            since = join_lease(self.store, self.run, "ingest", latest().number, self.built_in)
+        # Only under the lease is a snapshot safe from gc.
+        base, any_staged = together(latest, lambda: any(leftovers(self.store, f"{WORK_FOLDER}/")))
         version = FORMAT_VERSION if self.options.upgrade else base.format_version
         new = (scheme for scheme in self.asked if not base.index(scheme.name))
         schemes = (*(self._kept(index.identity) for index in base.schemes), *new) or (self.default,)
         if version == 1:
             schemes = tuple(scheme.without_anchors() for scheme in schemes)
         prefix = self.options.work_prefix(schemes)
-        resuming = any(leftovers(self.store, prefix))
+        resuming = any_staged and any(leftovers(self.store, prefix))
         return Attempt(base.number, since, version, schemes, prefix, resuming), base
 
     def _kept(self, stored: SchemeIdentity) -> SchemeIdentity:
@@ -248,6 +252,8 @@ class Batch:
     tally: Tally = field(default_factory=Tally)
     listing: SavedListing | None = None
     """In the first batch of a range, if the range has anything to commit."""
+    listed: bytes = b""
+    """The content of that file. It is written with the batch, where many are written at once."""
 
 
 @dataclass(frozen=True)

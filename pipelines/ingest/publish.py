@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -43,8 +42,8 @@ from earmark.schemas.errors import CatalogError, EarmarkError, StoreError
 from earmark.schemas.reports import IngestReport
 from earmark.schemas.snapshot import SchemeIndex, Snapshot
 from earmark.storage.names import name_to_text
+from earmark.storage.parallel import SMALL_REQUEST_THREADS, for_each
 
-_DELETING_THREADS = 16
 _SUMMARY = ("added", "changed", "removed", "backfilled", "rejected")
 _NOT_AUDIO = ("skipped", "owned", "missing", "removed", "released")
 
@@ -133,10 +132,13 @@ def _publish(plan: IngestPlan, results: Sequence[BuildResult], worker: Worker) -
         return _report(plan, planned, transaction.base)
     report = _report(plan, planned, state)
     summary = {name: tally.counts[name] for name in _SUMMARY}
-    # Before the commit, so that whoever finds the snapshot finds its report too.
-    plan.store.write(_report_name(plan, summary), json.dumps(report.to_json()).encode())
-    worker.check_cancelled()
-    state = commit_over_takedowns(transaction, state, summary)
+
+    def save_report() -> None:
+        """Before the commit, so that whoever finds the snapshot finds its report too."""
+        plan.store.write(_report_name(plan, summary), json.dumps(report.to_json()).encode())
+        worker.check_cancelled()
+
+    state = commit_over_takedowns(transaction, state, summary, save_report)
     if state.summary != summary and (first := landed_report(plan, planned.attempt.since)):
         return first  # Another copy of this step committed, with other counts.
     return replace(report, snapshot=state.number)
@@ -179,15 +181,14 @@ def clear_staged(plan: IngestPlan) -> None:
     """After a success: deletes this run's staged files, and those of stopped runs of its source."""
     store = plan.store
     with suppress(StoreError, CatalogError):  # The commit stands; gc takes what is left.
-        if not (names := [info.name for info in store.list(f"{WORK_FOLDER}/")]):
-            return
-        schemes = [index.identity for index in current_snapshot(store).schemes]
-        prefix = plan.options.work_prefix(schemes)
-        spared = {None, *(lease.run for lease in list_leases(store) if lease.alive)}
-        ours = [name for name in names if run_of(name) == plan.run]
-        stopped = [name for name in names if name.startswith(prefix) and run_of(name) not in spared]
-        with ThreadPoolExecutor(_DELETING_THREADS) as pool:
-            list(pool.map(store.delete, {*ours, *stopped}))
+        names = [info.name for info in store.list(f"{WORK_FOLDER}/")]
+        done = {name for name in names if run_of(name) == plan.run}
+        if len(done) < len(names):
+            schemes = [index.identity for index in current_snapshot(store).schemes]
+            prefix = plan.options.work_prefix(schemes)
+            spared = {None, *(lease.run for lease in list_leases(store) if lease.alive)}
+            done |= {n for n in names if n.startswith(prefix) and run_of(n) not in spared}
+        for_each(store.delete, done, SMALL_REQUEST_THREADS)
 
 
 def _report(plan: IngestPlan, planned: _Planned, state: Snapshot) -> IngestReport:

@@ -112,8 +112,12 @@ class BucketStore:
         sink = io.BytesIO()
         seen = None
         # Fall back to `stat`: a broken download has no known version, an empty object no range.
-        with suppress(RequestError):
-            seen = self._fetch(name, sink, range(BLOCK_BYTES), version)
+        with self._as_store_error("read", name):
+            try:
+                seen = self._fetch(name, sink, range(BLOCK_BYTES), version)
+            except RequestError as error:
+                if error.status == HTTPStatus.NOT_FOUND and version is None:
+                    raise
         if seen and sink.tell() < BLOCK_BYTES:
             return sink.getvalue(), seen, sink.tell()
         info = self.stat(name)
