@@ -77,8 +77,7 @@ class Tracker:
         if len(left) and len(left := self._unexplained(tuning.MOSTLY_EXPLAINED)) and warps:
             self._search_warps(passes, warps, left)
         if len(left) and is_upload and self._plan.beyond:
-            sample = self._sample(self._unexplained(tuning.MOSTLY_EXPLAINED))
-            self._search_warps(passes, self._plan.beyond, sample)
+            self._search_far(passes, self._plan.beyond)
         if self._options.finds_edits and warps:
             self._pieces.note(quick + careful, self._start)
             self.follower.traces = self._pieces.pooled(self.follower.traces, passes.judge)
@@ -104,6 +103,14 @@ class Tracker:
             # Stretching smears the peaks. Frames survive more of that.
             left = np.intersect1d(left, self._unexplained(tuning.BARELY_EXPLAINED), True)
             follow(passes.in_lanes(warps.tempo_lanes, left, plan.warps._replace(in_a_shard=0)))
+
+    def _search_far(self, passes: Passes, warps: Warps) -> None:
+        sample = self._sample(self._unexplained(tuning.MOSTLY_EXPLAINED))
+        self._search_warps(passes, warps, sample)
+        if passes.is_first_block:  # So far from its own pitch, some music keeps too few anchors.
+            left = np.intersect1d(sample, self._unexplained(tuning.BARELY_EXPLAINED), True)
+            lanes = warps.pitch_lanes(independent=False)
+            self.follower.follow(passes.in_lanes(lanes, left, tuning.FAR_SPEEDS))
 
     def _search_edits(self, passes: Passes, is_upload: bool) -> None:
         """For reversed audio, and for audio whose frequencies were shifted."""

@@ -57,6 +57,8 @@ WARPS = Depth(in_a_shard=8, in_a_tier=10, growth=1.4)
 """For frames under each tempo, and under each pitch where there are no anchors."""
 HIDDEN_WARPS = Depth(in_a_shard=2, in_a_tier=14, growth=1.22)
 """For restored frames under each pitch."""
+FAR_SPEEDS = Depth(in_a_shard=0, in_a_tier=8, growth=1.2)
+"""For frames under each speed that only `FAR_REACH` has."""
 SHIFTS = Depth(in_a_shard=4, in_a_tier=4, growth=1.2)
 """For frames under each shift of frequency."""
 DEEP = Depth(in_a_shard=96, in_a_tier=128, growth=1.65, sureness=1.5, enough=0.35)
@@ -253,9 +255,8 @@ SHORT_FRAMES, LONG_FRAMES = 24, 96
 WORTH_RESTORING = 0.75
 """Run the network on a seed only if its trace has this fraction of the threshold."""
 BRIEF_SECONDS = 4
-"""A shorter query is judged by the model's fits for brief ones."""
-LEAST_QUERY_SECONDS = 10
-"""A shorter query earns no lower threshold, since it has no room to contradict a match."""
+"""A shorter query is judged by the model's fits for brief ones. It earns no lower threshold by
+being shorter still, since it has no room to contradict a match."""
 LEAST_CATALOG_HOURS = 30
 """A smaller catalog earns none either, since the model was fitted on about that much music."""
 WARPED_SHARE = 0.05

@@ -112,7 +112,7 @@ def is_brief(query_seconds: float) -> bool:
 
 def exposure(query_seconds: float, catalog_hours: float) -> float:
     """The query seconds times catalog hours in which chance could strike."""
-    return max(query_seconds, tuning.LEAST_QUERY_SECONDS) * catalog_hours
+    return max(query_seconds, tuning.BRIEF_SECONDS) * catalog_hours
 
 
 @dataclass(frozen=True)

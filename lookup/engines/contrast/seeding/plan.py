@@ -93,9 +93,9 @@ class Warps:
         return [Lane(Warp(tempo), tuple(tempos)) for tempo, tempos in lanes.items()]
 
     def pitch_lanes(self, *, independent: bool) -> list[Lane]:
-        """Their frames are made for a tempo halfway to that of a change of speed."""
+        """One that serves several tempos has frames for a tempo halfway to a change of speed."""
         return [
-            Lane(Warp(2 ** (cents / 2400), cents), tempos)
+            Lane(Warp(2 ** (cents / 2400) if len(tempos) > 1 else tempos[0], cents), tempos)
             for cents in filter(None, self._pitches)
             if (tempos := self._tempos_at(cents, independent=independent))
         ]
