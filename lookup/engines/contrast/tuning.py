@@ -59,9 +59,9 @@ HIDDEN_WARPS = Depth(in_a_shard=2, in_a_tier=14, growth=1.22)
 """For restored frames under each pitch."""
 FAR_SPEEDS = Depth(in_a_shard=0, in_a_tier=8, growth=1.2)
 """For frames under each speed that only `FAR_REACH` has."""
-SHIFTS = Depth(in_a_shard=4, in_a_tier=4, growth=1.2)
+SHIFTS = Depth(in_a_shard=4, in_a_tier=4)
 """For frames under each shift of frequency."""
-DEEP = Depth(in_a_shard=96, in_a_tier=128, growth=1.65, sureness=1.5, enough=0.35)
+DEEP = Depth(in_a_shard=96, in_a_tier=128, growth=1.65, sureness=1.5, enough=0.14)
 """For restored frames at their own tempo and pitch."""
 THOROUGH_ANCHORS = Depth(in_a_shard=0, in_a_tier=256, growth=1.2)
 THOROUGH_WARPS = Depth(in_a_shard=48, in_a_tier=64, growth=1.4)
@@ -69,9 +69,9 @@ THOROUGH_HIDDEN_WARPS = Depth(in_a_shard=12, in_a_tier=32, growth=1.4)
 THOROUGH_DEEP = Depth(in_a_shard=1024, in_a_tier=1365, growth=1.6, sureness=1.5)
 MOST_DOUBLINGS = 4
 """Beyond this many doublings of a tier, probes stop growing, so that time does too."""
-FIRST_ROUND_SHARE = 1 / 16
+FIRST_ROUND_SHARE = 1 / 20
 """Of `DEEP`, for all the audio. Only partly hidden music gets the whole of it."""
-ENOUGH_UNDER_TALK = 0.15
+ENOUGH_UNDER_TALK = 0.4
 """Of `DEEP.enough`. The network's odds hold in the pauses of talk, and far less well in a room."""
 USUAL_CENTS, RARE_PITCH_SHARE = 420, 0.4
 """Hidden music that is further off in pitch than this gets only that share of `HIDDEN_WARPS`."""
@@ -132,7 +132,7 @@ HIDDEN = 0.15, 0.55
 clear music it expects about 0.62, since it cannot tell a studio's reverb from a room's."""
 HIDDEN_WHEN_SCANNED = 0.08, 0.62
 """The same for a small catalog's comparison with every frame, which costs little."""
-HIDDEN_WHEN_WARPED, HIDDEN_UNDER_TALK = (0.25, 0.45), (0.25, 0.62)
+HIDDEN_WHEN_WARPED, HIDDEN_UNDER_TALK = (0.25, 0.42), (0.25, 0.62)
 """The same for trying every pitch. Talk hides the anchors even where it hides few bits."""
 HIDDEN_TICKS = 157
 """That expectation is the mean over so many ticks."""
