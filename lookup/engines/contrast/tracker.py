@@ -73,11 +73,14 @@ class Tracker:
         # Each later pass looks at a part of what the one before it did.
         left = self._unexplained(tuning.FULLY_EXPLAINED)
         follow(careful := passes.at_warp(PLAIN, passes.thinned(left), tuning.CAREFUL))
-        warps = self._plan.near
+        warps, beyond = self._plan.near, self._plan.beyond if is_upload else None
         if len(left) and len(left := self._unexplained(tuning.MOSTLY_EXPLAINED)) and warps:
             self._search_warps(passes, warps, left)
-        if len(left) and is_upload and self._plan.beyond:
-            self._search_far(passes, self._plan.beyond)
+            if beyond:
+                sample = self._sample(self._unexplained(tuning.MOSTLY_EXPLAINED))
+                self._search_warps(passes, beyond, sample)
+            for reach in filter(None, (warps, beyond) if passes.is_first_block else ()):
+                self._search_far_speeds(passes, reach)
         if self._options.finds_edits and warps:
             self._pieces.note(quick + careful, self._start)
             self.follower.traces = self._pieces.pooled(self.follower.traces, passes.judge)
@@ -104,13 +107,12 @@ class Tracker:
             left = np.intersect1d(left, self._unexplained(tuning.BARELY_EXPLAINED), True)
             follow(passes.in_lanes(warps.tempo_lanes, left, plan.warps._replace(in_a_shard=0)))
 
-    def _search_far(self, passes: Passes, warps: Warps) -> None:
-        sample = self._sample(self._unexplained(tuning.MOSTLY_EXPLAINED))
-        self._search_warps(passes, warps, sample)
-        if passes.is_first_block:  # So far from its own pitch, some music keeps too few anchors.
-            left = np.intersect1d(sample, self._unexplained(tuning.BARELY_EXPLAINED), True)
-            lanes = warps.pitch_lanes(independent=False)
-            self.follower.follow(passes.in_lanes(lanes, left, tuning.FAR_SPEEDS))
+    def _search_far_speeds(self, passes: Passes, warps: Warps) -> None:
+        """So far from its own pitch, some music keeps too few anchors, and frames have to do."""
+        lanes = warps.pitch_lanes(independent=False)
+        far = [lane for lane in lanes if abs(lane.warp.cents) > warps.most_cents + 1]
+        sample = self._sample(self._unexplained(tuning.BARELY_EXPLAINED))
+        self.follower.follow(passes.in_lanes(far, sample, tuning.FAR_SPEEDS))
 
     def _search_edits(self, passes: Passes, is_upload: bool) -> None:
         """For reversed audio, and for audio whose frequencies were shifted."""

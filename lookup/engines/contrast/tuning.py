@@ -57,8 +57,8 @@ WARPS = Depth(in_a_shard=8, in_a_tier=10, growth=1.4)
 """For frames under each tempo, and under each pitch where there are no anchors."""
 HIDDEN_WARPS = Depth(in_a_shard=2, in_a_tier=14, growth=1.22)
 """For restored frames under each pitch."""
-FAR_SPEEDS = Depth(in_a_shard=0, in_a_tier=8, growth=1.2)
-"""For frames under each speed that only `FAR_REACH` has."""
+FAR_SPEEDS = Depth(in_a_shard=0, in_a_tier=10, growth=1.3)
+"""For frames under each speed that lies beyond the reach of a change of pitch alone."""
 SHIFTS = Depth(in_a_shard=4, in_a_tier=4)
 """For frames under each shift of frequency."""
 DEEP = Depth(in_a_shard=96, in_a_tier=128, growth=1.65, sureness=1.5, enough=0.14)
@@ -240,6 +240,8 @@ PIECE_CHOICE_COST = 4.0
 
 SCORED_FRAMES = 192
 """A long play is judged by its best window of so many frames."""
+SMEAR_AN_OCTAVE, SMEARED_FROM_OCTAVES = 0.5, 0.4
+"""A copy loses this share of its agreement for each octave of tempo beyond that."""
 RECURRENCE_FRAMES, SAME_PLACE_FRAMES = 1024, 3
 """Another place in the track lies up to the first away, and further than the second."""
 DOUBTFUL_SCORE, DOUBTFUL_PEAK = 8, 0.62

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -104,7 +105,8 @@ class Stretch:
         starts = np.linspace(0, count - size, -(-2 * (count - size) // size) + 1).astype(int)
         places, found = self.first_frame + np.flatnonzero(_informative(self.steps)), []
         for window in (slice(start, start + size) for start in starts):
-            one = measured(steps[window], frames[window], **kind)._replace(coverage=coverage)
+            one = measured(steps[window], frames[window], **kind)
+            one = one._replace(coverage=coverage, share=one.share / _kept_at(trace.line.warp.tempo))
             if one.standard_score >= tuning.DOUBTFUL_SCORE and one.peak < tuning.DOUBTFUL_PEAK:
                 again = recurrence(steps[window], places[window], trace.frames)
                 one = one._replace(recurrence=again)
@@ -249,6 +251,12 @@ class Trace:
             if levels.max() > max(levels[0] + tuning.SLIP_GAIN, tuning.SLIP_FLOOR):
                 best = int(levels.argmax())
         return ticks[best], planes[best * len(frames) :][: len(frames)]
+
+
+def _kept_at(tempo: float) -> float:
+    """The share of its agreement that a copy keeps at a tempo, since stretching smears it."""
+    octaves = max(abs(math.log2(tempo)) - tuning.SMEARED_FROM_OCTAVES, 0)
+    return 1 - tuning.SMEAR_AN_OCTAVE * min(octaves, 1)
 
 
 def _informative(steps: NDArray[Any]) -> NDArray[np.bool_]:
