@@ -57,10 +57,11 @@ _LEAST_IN_TAIL = 20
 _TOO_SURE = 1.4
 """The network may expect so many times too much in surroundings unlike those that it has met."""
 _LIKELY_ODDS, _SURE_ODDS = 0.0, 2.6
-_WARPED_PRIOR = -0.3
-"""Added to the log-odds of a warped match. The trials have few versions of a piece at another
-tempo, and catalogs have many. This and the two above keep the likenesses of `benchmarks.strangers`
-at the counts of release 405d768."""
+"""These keep the likenesses of `benchmarks.strangers` at the counts of release 405d768."""
+_PRIORS = {"warped": -0.3, "spoken": -1.6}
+"""Added to the log-odds, for two likenesses that the trials have few of and catalogs many: a piece
+at another tempo, and one speaker who says the same words again. The first was set on
+`benchmarks.strangers`, and the second on the English and Italian prompts."""
 
 _Values = NDArray[np.float64]
 
@@ -183,9 +184,9 @@ def _copy_weights(trials: Sequence[Trial]) -> dict[str, float]:
     model = LogisticRegression(class_weight="balanced", max_iter=1000)
     model.fit((values - mean) / spread, np.arange(len(values)) < len(copies))
     weights = model.coef_[0] / spread
-    every = np.array([model.intercept_[0] - weights @ mean, *weights])
-    every[1 + _COPY_TERMS.index("warped")] += _WARPED_PRIOR
-    return dict(zip(("constant", *_COPY_TERMS), every.round(4).tolist(), strict=True))
+    named = dict(zip(_COPY_TERMS, weights, strict=True))
+    named = {"constant": model.intercept_[0] - weights @ mean, "spoken": 0, **named}
+    return {name: round(float(one) + _PRIORS.get(name, 0), 4) for name, one in named.items()}
 
 
 def _best(trials: Iterable[Trial], role: Role) -> list[Evidence]:

@@ -63,6 +63,10 @@ class Query(Protocol):
     def calibrated(self) -> bool:
         """Whether a frame's values are the log-odds of the recording's bits."""
 
+    @property
+    def spoken(self) -> bool:
+        """Whether the recording that they predict has the query's talk in it."""
+
     def codes(self, ticks: NDArray[np.int64], warp: Warp) -> Codes:
         """The frames that the catalog would hold, if the query is a track under this warp."""
 
@@ -70,7 +74,7 @@ class Query(Protocol):
 class AudioQuery:
     """It is also analysed halfway between the scheme's bands, to be read at any pitch."""
 
-    calibrated = False
+    calibrated = spoken = False
 
     def __init__(self, scheme: Contrast) -> None:
         self.scheme = scheme
@@ -184,7 +188,7 @@ def _banks(both: Floats) -> list[Floats]:
 class StoredQuery:
     """A stored fingerprint as a query. It has no spectrum left, so it has no other pitch."""
 
-    calibrated = False
+    calibrated = spoken = False
 
     def __init__(self, scheme: Contrast, fingerprint: Fingerprint) -> None:
         self._frame_ticks = scheme.frame_ticks

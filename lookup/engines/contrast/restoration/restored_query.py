@@ -19,6 +19,7 @@ from earmark.lookup.engines.contrast.frames.query import (
     frames_of,
     keeps_frames,
 )
+from earmark.lookup.engines.contrast.restoration.network import MUSIC
 from earmark.lookup.engines.contrast.restoration.restorer import restored
 from earmark.lookup.engines.contrast.scoring.evidence import expected_similarity
 from earmark.schemas.fingerprint import Floats
@@ -105,6 +106,7 @@ class RestoredQuery:
     def __init__(self, restoration: Restoration, head: int, *, screened: bool = False) -> None:
         """A `screened` one is silent wherever no hidden music is suspected."""
         self._restoration, self._head, self._screened = restoration, head, screened
+        self.spoken = head != MUSIC
 
     @property
     def first(self) -> int:

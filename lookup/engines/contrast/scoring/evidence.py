@@ -42,6 +42,8 @@ class Evidence(NamedTuple):
     recurrence: float = 0.0
     """The agreement at the track's best other place, over that at this one. A loop that two tracks
     share agrees wherever it recurs, and most copies agree in one place alone."""
+    spoken: bool = False
+    """Whether the frames are the network's prediction of talk, alone or with the music."""
 
 
 @compiled(error_model="numpy")

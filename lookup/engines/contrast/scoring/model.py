@@ -53,6 +53,7 @@ def terms(evidence: Evidence) -> dict[str, float]:
         "shortfall": min(evidence.clarity, 1) * (1 - min(evidence.share, 1)),
         "unevenness": evidence.unevenness,
         "recurrence": evidence.recurrence,
+        "spoken": float(evidence.spoken),
         "warped": float(evidence.warped),
     }
 

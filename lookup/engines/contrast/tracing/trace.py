@@ -106,7 +106,8 @@ class Stretch:
         places, found = self.first_frame + np.flatnonzero(_informative(self.steps)), []
         for window in (slice(start, start + size) for start in starts):
             one = measured(steps[window], frames[window], **kind)
-            one = one._replace(coverage=coverage, share=one.share / _kept_at(trace.line.warp.tempo))
+            share = one.share / _kept_at(trace.line.warp.tempo)
+            one = one._replace(coverage=coverage, share=share, spoken=trace.query.spoken)
             if one.standard_score >= tuning.DOUBTFUL_SCORE and one.peak < tuning.DOUBTFUL_PEAK:
                 again = recurrence(steps[window], places[window], trace.frames)
                 one = one._replace(recurrence=again)
