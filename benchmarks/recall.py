@@ -55,14 +55,14 @@ CATALOGS = "small catalog", "large tier"
 FLOORS = {
     "everyday": (32, 32),
     "short": (32, 32),
-    "noisy": (33, 30),
+    "noisy": (34, 33),
     "warped": (38, 38),
-    "background": (41, 42),
+    "background": (43, 44),
     "far": (38, 37),
-    "room": (36, 33),
-    "talk": (41, 35),
-    "edited": (22, 21),
-    "all": (328, 315),
+    "room": (36, 35),
+    "talk": (42, 38),
+    "edited": (38, 37),
+    "all": (348, 340),
 }
 
 
