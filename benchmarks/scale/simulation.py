@@ -27,7 +27,7 @@ from earmark.hashing.schemes.contrast import (
 from earmark.schemas.fingerprint import ANCHOR, Fingerprint, Floats
 
 SEMITONES = (-11, -10, -9, -8, -7, -6, 6, 7, 8, 9, 10, 11)
-"""Short of the octave. With the reversal, no query is rightly found here."""
+"""Short of the octave. Reversed audio is searched at its own pitch, so no query is found here."""
 _STEPS_A_DEVIATION = 24
 _LONGEST_LAG_FRAMES = 32
 _LEAD_WEIGHT, _BACKING_WEIGHT = np.int16(5), np.int16(3)
