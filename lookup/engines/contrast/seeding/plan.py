@@ -93,12 +93,19 @@ class Warps:
         return [Lane(Warp(tempo), tuple(tempos)) for tempo, tempos in lanes.items()]
 
     def pitch_lanes(self, *, independent: bool) -> list[Lane]:
+        return self._pitch_lanes[independent]
+
+    @cached_property
+    def _pitch_lanes(self) -> dict[bool, list[Lane]]:
         """One that serves several tempos has frames for a tempo halfway to a change of speed."""
-        return [
-            Lane(Warp(2 ** (cents / 2400) if len(tempos) > 1 else tempos[0], cents), tempos)
-            for cents in filter(None, self._pitches)
-            if (tempos := self._tempos_at(cents, independent=independent))
-        ]
+        return {
+            independent: [
+                Lane(Warp(2 ** (cents / 2400) if len(tempos) > 1 else tempos[0], cents), tempos)
+                for cents in filter(None, self._pitches)
+                if (tempos := self._tempos_at(cents, independent=independent))
+            ]
+            for independent in (False, True)
+        }
 
     @cached_property
     def anchor_tempos(self) -> dict[float, int]:
