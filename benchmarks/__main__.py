@@ -16,7 +16,7 @@ from benchmarks.harness import SIZES, Workspace
 from benchmarks.material import corpus
 from benchmarks.parts import COUNTED, TIMED, Part, ready_clips
 from benchmarks.peers import comparison
-from earmark.isolation.capacity import usable_cores
+from earmark.storage.capacity import usable_cores
 
 _ALONE: dict[str, Part] = {"clips": ready_clips, **TIMED}
 PARTS = (*_ALONE, *COUNTED, "page")

@@ -25,8 +25,8 @@ from benchmarks.material.scoring import right_answers
 from benchmarks.peers.ours import Earmark
 from benchmarks.peers.tool import Answers
 from benchmarks.scale import catalogs, padding
-from earmark.isolation.capacity import usable_cores
 from earmark.schemas.fingerprint import Floats
+from earmark.storage.capacity import usable_cores
 
 # With the voice of `damage`, these are 145 MB to download.
 KNOWN_MUSIC = ("colobot-common-sounds",)

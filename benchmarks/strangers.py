@@ -9,7 +9,6 @@ from __future__ import annotations
 import argparse
 import json
 import math
-import os
 import tempfile
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -24,6 +23,7 @@ from benchmarks.material.quick_clips import MATERIALS, RATE, Material
 from earmark.lookup.engines.contrast.tuning import LEAST_CATALOG_HOURS
 from earmark.lookup.engines.protocol import Play
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE
+from earmark.storage.capacity import usable_cores
 
 SEED = 2
 RATES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-10)
@@ -129,5 +129,5 @@ if __name__ == "__main__":
     parser.add_argument("--material", choices=MATERIALS, default="held-out")
     parser.add_argument("--queries", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=SEED)
-    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument("--workers", type=int, default=usable_cores())
     print(json.dumps(run(**vars(parser.parse_args())), indent=1))

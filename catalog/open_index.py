@@ -20,8 +20,8 @@ from earmark.catalog.format.shard_file import map_arrays
 from earmark.catalog.format.tier import OpenTier
 from earmark.catalog.open_files import OpenFile, open_files
 from earmark.schemas.snapshot import SchemeIndex
+from earmark.storage.capacity import page_cache_room
 from earmark.storage.mapping import load_pages
-from earmark.storage.memory import page_cache_room
 from earmark.storage.parallel import for_each
 from earmark.storage.store import Store
 

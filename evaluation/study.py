@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import tempfile
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -26,6 +25,7 @@ from earmark.hashing.keys import Key
 from earmark.hashing.schemes.registry import load_scheme
 from earmark.schemas.errors import UsageError
 from earmark.schemas.fingerprint import Floats
+from earmark.storage.capacity import usable_cores
 
 REPORT_FORMAT = 1
 MAX_RECORDS = 5000
@@ -76,7 +76,7 @@ class Study:
         impostor_pairs: int = 20_000,
     ) -> None:
         self._schemes = [load_scheme(name, key) for name in schemes]
-        self._settings, self._key, self._workers = settings, key, workers or os.cpu_count()
+        self._settings, self._key, self._workers = settings, key, workers or usable_cores()
         self._attacks, self._token_seconds = attacks, token_seconds
         self._sweeps, self._impostor_pairs = sweeps, impostor_pairs
         self._derives_keys, self._studies_centroids = "mclt-3" in schemes, "ssc" in schemes

@@ -32,6 +32,8 @@ from numba.core import caching, codegen, config, serialize
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
+from earmark.storage.capacity import usable_cores
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 PRECOMPILED = Path(sys.prefix, "share", "earmark")
@@ -102,7 +104,7 @@ def _compile(compile_for: Callable[[Any], Any], signature: Any) -> Any:
 @cache
 def _start_helper() -> None:
     """At most one for each cache. It ends with the process that started it."""
-    if os.getenv(ALONE) or (os.cpu_count() or 1) < 2:
+    if os.getenv(ALONE) or usable_cores() < 2:
         return
     modules = [name for name in list(sys.modules) if name.startswith("earmark.")]
     lock = Path(_Cache(_start_helper.__wrapped__, {}).cache_path, "helper.lock")

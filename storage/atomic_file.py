@@ -20,6 +20,8 @@ from earmark.storage.processes import has_exited, this_machine
 PARTIAL_PREFIX = ".earmark-partial-"
 ABANDONED_AFTER_SECONDS = 24 * 3600
 _PARTIAL_NAME = re.compile(re.escape(PARTIAL_PREFIX) + r"([0-9a-f]{16})-([0-9]{1,9})-[0-9a-f]{32}")
+_HUGE_PAGE_BYTES = 2 << 20
+"""Linux caches a file in pages as large as the writes were, and an index is faster in huge ones."""
 _UNSUPPORTED = {errno.EPERM, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP}
 
 
@@ -33,7 +35,7 @@ def atomic_file(path: Path, *, replace: bool = True) -> Iterator[BinaryIO]:
     sweep_abandoned(path.parent)
     partial = path.with_name(f"{PARTIAL_PREFIX}{_machine_tag()}-{os.getpid()}-{uuid.uuid4().hex}")
     try:
-        with partial.open("xb") as file:
+        with partial.open("xb", _HUGE_PAGE_BYTES) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

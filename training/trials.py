@@ -23,7 +23,6 @@ from earmark.evaluation.effects import rms
 from earmark.hashing.audio.reader import read_audio
 from earmark.hashing.audio.samples import resample
 from earmark.hashing.schemes.contrast import Contrast
-from earmark.isolation.capacity import usable_cores
 from earmark.lookup.engines.contrast.frames.query import Query
 from earmark.lookup.engines.contrast.scoring.evidence import Evidence
 from earmark.lookup.engines.contrast.tracing.fit import Line
@@ -31,6 +30,7 @@ from earmark.lookup.engines.contrast.tracing.pieces import Chain, PieceFinder
 from earmark.lookup.engines.contrast.tracing.trace import Trace
 from earmark.lookup.engines.contrast.tracing.verification import Verifier
 from earmark.schemas.fingerprint import Floats
+from earmark.storage.capacity import usable_cores
 from training.recordings import RATE, files_in, kept_back
 
 Role = Literal["copy", "likeness", "chance"]

@@ -31,8 +31,8 @@ from benchmarks.harness import Figures, cpu_seconds, machine
 from benchmarks.soak.child import InProcessPool
 from benchmarks.soak.life import Life
 from benchmarks.soak.strikes import Soak
-from earmark.isolation.capacity import usable_cores
 from earmark.pipelines.runtime import worker
+from earmark.storage.capacity import usable_cores
 
 _STRIKES_A_CATALOG = 50
 # Of twenty catalogs, twelve are in folders. Neighbours differ in format.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, fields
 
-from earmark.isolation.capacity import usable_cores
 from earmark.schemas.errors import UsageError
+from earmark.storage.capacity import usable_cores
 
 TOKEN_VARIABLE = "EARMARK_TOKEN"
 _MOST_DEFAULT_WORKERS = 8

@@ -15,12 +15,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from earmark.hashing.keys import Key
-from earmark.isolation.capacity import usable_cores
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.pipelines.runtime.cluster import SIGNAL_POLL_SECONDS, in_background, run_on_cluster
 from earmark.pipelines.runtime.driver_link import DriverLink, Progress
 from earmark.pipelines.runtime.worker import Job
 from earmark.schemas.errors import EarmarkError, NotFoundError, StoreError, UsageError
+from earmark.storage.capacity import usable_cores
 from earmark.storage.store import Store
 
 _LOCAL_RUNNERS = {"", "direct", "switchingdirect", "bundlebaseddirect", "fnapi"}

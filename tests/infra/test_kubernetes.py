@@ -4,8 +4,8 @@ import kubernetes_validate
 import pytest
 
 from earmark.catalog.format.parts import Part
-from earmark.isolation.capacity import DRIVER_BYTES, WORKER_BYTES
 from earmark.lookup.service.web import gate
+from earmark.storage.capacity import DRIVER_BYTES, WORKER_BYTES
 from support.infra import kustomization, manifests, parse_command
 
 MANIFESTS, IN_PARTS = (

@@ -6,12 +6,12 @@ import socket
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from earmark.isolation.capacity import DRIVER_BYTES, WORKER_BYTES
 from earmark.pipelines.duplicates.command import duplicates
 from earmark.pipelines.ingest.command import ingest
 from earmark.pipelines.match.command import match
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.schemas.errors import EarmarkError
+from earmark.storage.capacity import DRIVER_BYTES, WORKER_BYTES
 from support.catalogs import add_simulated
 from support.infra import evaluate, named_values, parse_command, resources, terraform_text
 

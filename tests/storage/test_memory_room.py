@@ -1,6 +1,6 @@
 import pytest
 
-from earmark.storage.memory import page_cache_room
+from earmark.storage.capacity import page_cache_room
 
 MACHINE = {"proc/meminfo": "MemTotal: 900 kB\nMemAvailable: 500 kB\nHugePages_Total: 0\n"}
 VERSION_2 = {

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from earmark.isolation.capacity import usable_cores
+from earmark.storage.capacity import usable_cores
 
 GIB = 1 << 30
 
