@@ -56,7 +56,7 @@ def test_the_list_has_every_loop_that_is_called():
 
 
 def use_every_loop(folder):
-    """Yields after a clean match, and at the end."""
+    """Yields after a clean match, after a miss, and at the end."""
     import earmark
     from earmark.evaluation import effects
     from support.indexed import RATE, catalog_of
@@ -79,6 +79,8 @@ def use_every_loop(folder):
         catalog = catalog_of(folder / str(version), {"a": tune}, version=version)
         catalog.identify(tune[: 5 * RATE], sample_rate=RATE)
         if version == 2:
+            yield
+            catalog.identify(talk(0, 12, RATE).astype("f4"), sample_rate=RATE)
             yield
         for query in queries:
             catalog.identify(query.astype("f4"), sample_rate=RATE)
@@ -122,6 +124,11 @@ def main(check):
         for _ in use_every_loop(Path(folder)):
             ordered += reversed(lines)
             lines.clear()
+    # Loops that read the index share inner functions, so the process that has one gets the rest.
+    if scan := [line for line in ordered if "seeds:_scan" in line]:
+        sharing = [line for line in ordered if ":_seeds_at" in line or ":_collect" in line]
+        ordered = [line for line in ordered if line not in sharing]
+        ordered[(after := ordered.index(scan[0]) + 1) : after] = sharing
     print(*ordered, end="") if check else precompile.LOOPS.write_text("".join(ordered))
 
 

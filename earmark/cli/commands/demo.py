@@ -34,7 +34,7 @@ def demo(
 
     with tempfile.TemporaryDirectory(prefix="earmark-demo-") as scratch:
         source, location = audio or write_music(Path(scratch, "music")), Path(scratch, "catalog")
-        print_line("Ingesting. The first run also compiles the inner loops, for about a minute.")
+        print_line("Ingesting. The first run also compiles the inner loops, for some 20 seconds.")
         with progress("Hashing") as report_progress:
             report = ingest(source, location, progress=report_progress)
         print_line(f"{report.added} tracks, {clock(report.audio_seconds)} of audio.\n")

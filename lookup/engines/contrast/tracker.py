@@ -11,7 +11,7 @@ from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.query import PLAIN, AudioQuery, Query, Warp
 from earmark.lookup.engines.contrast.restoration.network import BOTH, HEADS, MUSIC
 from earmark.lookup.engines.contrast.restoration.restored_query import Restoration, RestoredQuery
-from earmark.lookup.engines.contrast.restoration.screening import may_hide_music
+from earmark.lookup.engines.contrast.restoration.screening import is_surely_clear, may_hide_music
 from earmark.lookup.engines.contrast.scoring.model import Judge
 from earmark.lookup.engines.contrast.seeding.passes import Passes
 from earmark.lookup.engines.contrast.seeding.plan import SHIFTED_LANES, Lane, Plan, Warps
@@ -44,6 +44,7 @@ class Tracker:
             for restoration, screened in ((self._restoration, False), (self._restoration, True))
         )
         self._start = self._end = 0
+        self._screens = plan.screens and not options.live
         self._suspect = np.ones(0, np.bool_)
         self._pieces = PieceFinder(query, targets, frame_ticks)
         self.follower = Follower(
@@ -58,7 +59,7 @@ class Tracker:
         self.follower.judge = judge
         self._suspect = np.ones(self._end - self._start, np.bool_)
         if self._restoration:
-            if not self._options.live and judge.query_seconds > self._plan.screened_seconds:
+            if self._screens and judge.query_seconds > tuning.SCREENED_SECONDS:
                 self._suspect = may_hide_music(self._restoration.audio, self._start, self._end)
             self._restoration.advance(self._suspect)
         for trace in self.follower.traces:
@@ -86,7 +87,7 @@ class Tracker:
             self.follower.traces = self._pieces.pooled(self.follower.traces, passes.judge)
             if len(left):
                 self._search_edits(passes, is_upload)
-        if len(left) and len(left := self._still_suspect()):
+        if len(left) and len(left := self._still_suspect()) and not self._is_surely_clear(passes):
             self._search_deeply(passes, left)
         # Knowing the warp exactly finds the same audio's other copies and loops.
         for warp in self._warps_in_use():
@@ -127,6 +128,12 @@ class Tracker:
         count = tuning.SAMPLE_TICKS[self._start > 0]
         return ticks[max(len(ticks) - count, 0) // 2 :][:count]
 
+    def _is_surely_clear(self, passes: Passes) -> bool:
+        is_short = passes.judge.query_seconds <= tuning.SCREENED_SECONDS
+        if not (self._screens and is_short and self._restoration):
+            return False
+        return is_surely_clear(self._restoration.audio)
+
     def _search_deeply(self, passes: Passes, ticks: NDArray[np.int64]) -> None:
         # A large catalog's threshold admits only closer matches, which fewer probes find.
         many = sum(target.anchors is None for target in self._targets) >= tuning.MANY_SHARDS
@@ -162,17 +169,18 @@ class Tracker:
         usual = [lane for lane in lanes if abs(lane.warp.cents) <= tuning.USUAL_CENTS]
         rare = [lane for lane in lanes if lane not in usual]
 
+        under_talk = both.where_new(self._hidden(music, tuning.HIDDEN_UNDER_TALK))
+        ticks = self._enough(np.union1d(self._hidden(music, tuning.HIDDEN_WHEN_WARPED), under_talk))
+        share = 1 if 2 * len(under_talk) > len(ticks) else tuning.WARPED_IN_NOISE_SHARE
+        depth = self._plan.hidden_warps.times(share)
+
         def search(query: Query, ticks: NDArray[np.int64]) -> None:
-            of_query, depth = passes._replace(query=query), self._plan.hidden_warps
+            of_query = passes._replace(query=query)
             found = of_query.in_lanes(usual, ticks, depth)
             found += of_query.in_lanes(rare, ticks, depth.times(tuning.RARE_PITCH_SHARE))
             self.follower.follow(found, query)
 
-        under_talk = both.where_new(self._hidden(music, tuning.HIDDEN_UNDER_TALK))
-        search(
-            music,
-            self._enough(np.union1d(self._hidden(music, tuning.HIDDEN_WHEN_WARPED), under_talk)),
-        )
+        search(music, ticks)
         search(both, self._enough(both.where_new(self._hidden(both, tuning.HIDDEN_WHEN_WARPED))))
 
     def _hidden(self, query: RestoredQuery, between: tuple[float, float]) -> NDArray[np.int64]:
@@ -197,6 +205,8 @@ class Tracker:
     def _unexplained(self, level: float) -> NDArray[np.int64]:
         """The block's ticks where no trace is this close, if there are enough to hold a match."""
         ticks = np.arange(self._start, self._end)
+        if not self.follower.traces:
+            return ticks
         unexplained = np.ones(len(ticks), np.bool_)
         for stretch in self._recent_stretches():
             steps = stretch.steps

@@ -75,6 +75,8 @@ ENOUGH_UNDER_TALK = 0.4
 """Of `DEEP.enough`. The network's odds hold in the pauses of talk, and far less well in a room."""
 USUAL_CENTS, RARE_PITCH_SHARE = 420, 0.4
 """Hidden music that is further off in pitch than this gets only that share of `HIDDEN_WARPS`."""
+WARPED_IN_NOISE_SHARE = 0.6
+"""Of `HIDDEN_WARPS`, where no talk is heard. Music under a voice-over is more often sped up."""
 TALK_SHARE = 0.25
 """Of `DEEP`, for the network's predictions of the talk, and of talk and music together."""
 MANY_SHARDS = 4
@@ -140,6 +142,8 @@ SCREENED_SECONDS = 50
 """In a longer query, the network looks for hidden music only where `screening` suspects some."""
 SCREENING_ODDS, SCREENED_WINDOWS = -0.5, 3
 """The log-odds from which it does, as the mean of so many windows that lie a second apart."""
+SURELY_CLEAR_ODDS, SURELY_CLEAR_TICKS = -2.0, 220
+"""A shorter query needs no network if it has so many ticks, and no window reaches these odds."""
 SAME_PREDICTION = 0.9
 """The correlation above which two of the network's heads predict the same recording."""
 

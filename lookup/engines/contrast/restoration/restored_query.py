@@ -85,7 +85,7 @@ class Restoration:
         self._pieces = [piece for piece in self._pieces if piece.end > audio.first]
         for low, high in _runs(suspect):
             count = -(-(high - low) // _MOST_PIECE_TICKS)
-            bounds = (start + np.linspace(low, high, count + 1).astype(int)).tolist()
+            bounds = [start + low + (high - low) * n // count for n in range(count + 1)]
             self._pieces += [_Piece(audio, a, b, bool(suspect[low])) for a, b in pairwise(bounds)]
 
     def by_piece(self, ticks: NDArray[np.int64]) -> list[tuple[_Piece, NDArray[np.int64]]]:

@@ -64,15 +64,26 @@ def _shipped() -> dict[str, Floats]:
         return dict(arrays)
 
 
+def _odds(query: AudioQuery, start: int, end: int) -> Floats:
+    """For each window, the log-odds that it hides music."""
+    weights, values = _shipped(), statistics(*query.first_bank(start, end))
+    hidden = np.maximum(values @ weights["hidden"] + weights["hidden_bias"], 0)
+    return np.asarray(hidden @ weights["output"] + weights["output_bias"]).ravel()
+
+
+def is_surely_clear(query: AudioQuery) -> bool:
+    """For a short query, which is cheap enough to be searched whole at the least doubt."""
+    if query.end < tuning.SURELY_CLEAR_TICKS:
+        return False
+    return bool(_odds(query, 0, query.end).max() < tuning.SURELY_CLEAR_ODDS)
+
+
 def may_hide_music(query: AudioQuery, start: int, end: int) -> NDArray[np.bool_]:
-    """For each of these ticks."""
+    """For each of these ticks of a long query."""
     first = max(min(start, end - WINDOW_TICKS), query.first)
     if end - first < WINDOW_TICKS:
         return np.ones(end - start, np.bool_)
-    weights, values = _shipped(), statistics(*query.first_bank(first, end))
-    hidden = np.maximum(values @ weights["hidden"] + weights["hidden_bias"], 0)
-    odds = (hidden @ weights["output"] + weights["output_bias"]).ravel()
-    odds = mean_over_ticks(odds[:, None], tuning.SCREENED_WINDOWS)[:, 0]
+    odds = mean_over_ticks(_odds(query, first, end)[:, None], tuning.SCREENED_WINDOWS)[:, 0]
     suspect = np.zeros(end - first, np.bool_)
     for window in np.flatnonzero(odds > tuning.SCREENING_ODDS):
         # Each window speaks for its middle half, and the outer ones for the block's ends too.

@@ -34,6 +34,11 @@ CANDIDATE = np.dtype(
 )
 
 
+def together(batches: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Candidates in one array. NumPy joins records six times slower than plain numbers."""
+    return np.concatenate([batch.view("f8") for batch in batches]).view(CANDIDATE)
+
+
 class _Rows(NamedTuple):
     """Evenly spaced ticks of the query, and which of them to probe with."""
 

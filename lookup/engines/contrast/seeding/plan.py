@@ -148,7 +148,8 @@ class Plan(NamedTuple):
     """Further ones, for a sample of an upload."""
     upload_seconds: float
     """The length from which a query counts as an upload."""
-    screened_seconds: float = tuning.SCREENED_SECONDS
+    screens: bool = True
+    """Whether the network is spared audio that seems to hide no music."""
     deep: Depth = tuning.DEEP
     warps: Depth = tuning.WARPS
     hidden_warps: Depth = tuning.HIDDEN_WARPS
@@ -169,7 +170,7 @@ PLANS = {
         near=Warps(*tuning.THOROUGH_REACH),
         beyond=None,
         upload_seconds=0,
-        screened_seconds=math.inf,
+        screens=False,
         deep=tuning.THOROUGH_DEEP,
         warps=tuning.THOROUGH_WARPS,
         hidden_warps=tuning.THOROUGH_HIDDEN_WARPS,

@@ -98,8 +98,8 @@ def find_seeds(target: Searchable, codes: Codes, probes: Probes, sweep: Sweep) -
 
 def seed_at(target: Searchable, codes: Codes, row: int, frame: int, sweep: Sweep) -> NDArray[Any]:
     """The seed, if there is one, of a frame that is thought to lie at a row."""
-    seeds, rows = np.empty(1, SEED), _Rows.of(codes, sweep)
-    return seeds[: _seed_at(rows, row, frame, target.pages, target.tracks, sweep, seeds)]
+    seeds, rows, places = np.empty(1, SEED), _Rows.of(codes, sweep), np.array([[row, frame]])
+    return seeds[: _seeds_at(rows, places, target.pages, target.tracks, sweep, True, seeds)]
 
 
 def scanned_seeds(
@@ -111,7 +111,7 @@ def scanned_seeds(
         hits.append(best_alignments(codes.planes, compared, frame_rows, frames))
         hits[-1][:, 1] += first
     seeds = np.empty(len(places := np.concatenate(hits)), SEED)
-    return seeds[: _seeds_at(rows, places, target.pages, target.tracks, sweep, seeds)]
+    return seeds[: _seeds_at(rows, places, target.pages, target.tracks, sweep, False, seeds)]
 
 
 @inner(forceinline=True, _nrt=False)
@@ -195,33 +195,23 @@ def _keep_agreeing(
 
 
 @compiled()
-def _seed_at(
-    rows: _Rows,
-    row: int,
-    frame: int,
-    pages: NDArray[np.int64],
-    tracks: NDArray[np.int64],
-    sweep: Sweep,
-    seeds: NDArray[Any],
-) -> int:
-    frames, first = frames_around(pages, frame)
-    pace, floor = _best_pace(rows, row, frames, frame - first, sweep), sweep.score_floor
-    grown = pace != 0 and _grow(rows, row, frame, pace, pages, tracks, sweep, seeds[0], floor)
-    return int(grown and seeds[0]["score"] >= floor)
-
-
-@compiled()
 def _seeds_at(
     rows: _Rows,
     places: NDArray[np.int64],
     pages: NDArray[np.int64],
     tracks: NDArray[np.int64],
     sweep: Sweep,
+    tests_neighbours: bool,
     seeds: NDArray[Any],
 ) -> int:
+    """`places` has pairs of a row and the frame that is thought to lie there."""
     count, pace, floor = 0, sweep.frames_a_row[0], sweep.score_floor
     for i in range(len(places)):
-        if _grow(rows, places[i, 0], places[i, 1], pace, pages, tracks, sweep, seeds[count], floor):
+        row, frame = places[i, 0], places[i, 1]
+        if tests_neighbours:
+            frames, first = frames_around(pages, frame)
+            pace = _best_pace(rows, row, frames, frame - first, sweep)
+        if pace and _grow(rows, row, frame, pace, pages, tracks, sweep, seeds[count], floor):
             count += seeds[count]["score"] >= floor
     return count
 
@@ -280,7 +270,11 @@ def _grow(
     floor: float,
 ) -> bool:
     """Fills in a seed and its run, unless its track is not to be found."""
-    track = np.searchsorted(tracks[START], frame, side="right") - 1
+    # By hand, since `np.searchsorted` would take a third of a second to compile.
+    track, beyond = 0, tracks.shape[1]
+    while beyond - track > 1:
+        middle = (track + beyond) // 2
+        track, beyond = (middle, beyond) if tracks[START, middle] <= frame else (track, middle)
     if tracks[TRACK_KEY, track] < 0 or tracks[TRACK_KEY, track] == sweep.ignored_track:
         return False
     start = tracks[START, track]

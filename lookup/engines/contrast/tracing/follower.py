@@ -12,7 +12,7 @@ from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.query import PLAIN, Query, Warp
 from earmark.lookup.engines.contrast.restoration.restored_query import RestoredQuery
 from earmark.lookup.engines.contrast.scoring.model import Judge
-from earmark.lookup.engines.contrast.seeding.passes import STEP_TICKS
+from earmark.lookup.engines.contrast.seeding.passes import STEP_TICKS, together
 from earmark.lookup.engines.contrast.seeding.tables import TRACK_KEY, Searchable
 from earmark.lookup.engines.contrast.tracing.fit import Line, fit
 from earmark.lookup.engines.contrast.tracing.loops import bridge
@@ -42,7 +42,7 @@ class Follower:
         """Trace the best candidates until a few have failed. `query` is what found them."""
         if not found:
             return
-        left, failures = np.concatenate(found), 0
+        left, failures = together(found), 0
         for _ in range(_MAX_TRACES_A_PASS):
             if not len(left) or failures == tuning.FAILURES_A_PASS:
                 return

@@ -18,7 +18,7 @@ from earmark.lookup.engines.contrast.frames.codes import Words, similarity_to
 from earmark.lookup.engines.contrast.frames.query import PLAIN, Query
 from earmark.lookup.engines.contrast.scoring.evidence import Evidence, measured, pooled
 from earmark.lookup.engines.contrast.scoring.model import Judge
-from earmark.lookup.engines.contrast.seeding.passes import CANDIDATE
+from earmark.lookup.engines.contrast.seeding.passes import CANDIDATE, together
 from earmark.lookup.engines.contrast.seeding.tables import Searchable
 from earmark.lookup.engines.contrast.tracing.fit import Line
 from earmark.lookup.engines.contrast.tracing.trace import Trace, track_frames
@@ -43,7 +43,7 @@ class PieceFinder:
     def note(self, candidates: list[NDArray[Any]], block_start: int) -> None:
         """Takes the plain candidates of a new block."""
         recent = self._leads[self._leads["start"] >= block_start - tuning.PIECE_LOOKBACK_TICKS]
-        leads = np.concatenate([recent, *candidates])
+        leads = together([recent, *candidates])
         self._leads = leads[leads["similarity"] >= tuning.LEAD_SIMILARITY]
         self._block_start = block_start
 

@@ -102,7 +102,8 @@ class Stretch:
         coverage = min(count / judged, 1)
         kind = {"restored": trace.query.calibrated, "warped": trace.warped}
         size = min(count, tuning.SCORED_FRAMES)
-        starts = np.linspace(0, count - size, -(-2 * (count - size) // size) + 1).astype(int)
+        hops = -(-2 * (count - size) // size)
+        starts = [(count - size) * hop // max(hops, 1) for hop in range(hops + 1)]
         places, found = self.first_frame + np.flatnonzero(_informative(self.steps)), []
         for window in (slice(start, start + size) for start in starts):
             one = measured(steps[window], frames[window], **kind)
@@ -188,7 +189,7 @@ class Trace:
                 return
             steps = self._compare(self.line, frames, drifting=start != self.line.frame)
             self.line = self._moved(self.line, frames[-1], steps)
-            self._steps = np.concatenate([self._steps, steps])
+            self._steps = _joined(self._steps, steps)
             kept, self.open = _extent(self._steps, self._kept, self._level)
             self._kept += kept
 
@@ -200,10 +201,7 @@ class Trace:
             if not frames or frames.stop != end:
                 break
             more_steps = self._compare(line, frames, drifting=len(steps) > 0)[::-1]
-            steps, line = (
-                np.concatenate([steps, more_steps]),
-                self._moved(line, frames[0], more_steps),
-            )
+            steps, line = _joined(steps, more_steps), self._moved(line, frames[0], more_steps)
             more, going = _extent(steps, kept, self._level)
             kept += more
         self._contradictions_before = self.weight(steps[kept:])
@@ -252,6 +250,13 @@ class Trace:
             if levels.max() > max(levels[0] + tuning.SLIP_GAIN, tuning.SLIP_FLOOR):
                 best = int(levels.argmax())
         return ticks[best], planes[best * len(frames) :][: len(frames)]
+
+
+def _joined(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+    """Steps end to end. `np.concatenate` would first compare their fields, in Python."""
+    steps = np.empty(len(first) + len(second), STEP)
+    steps[: len(first)], steps[len(first) :] = first, second
+    return steps
 
 
 def _kept_at(tempo: float) -> float:
