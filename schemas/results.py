@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Self
 
@@ -48,7 +48,7 @@ class Match:
     """Whether it plays backwards, so that the query's start lies at `track_end`."""
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        return {**vars(self), "metadata": dict(self.metadata)}
 
 
 @dataclass(frozen=True)
@@ -125,10 +125,10 @@ class Identification:
 
     def to_json(self) -> dict[str, Any]:
         return {
-            **asdict(self),
+            **vars(self),
             "matches": [match.to_json() for match in self.matches],
             "warnings": list(self.warnings),
-            "sounds": [asdict(sound) for sound in self.sounds],
+            "sounds": [dict(vars(sound)) for sound in self.sounds],
             "unopened": list(self.unopened),
         }
 

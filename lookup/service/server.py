@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import uvicorn
+import uvloop
 
 from earmark.catalog.format.parts import Part
 from earmark.lookup.engines.protocol import SearchOptions
@@ -114,7 +115,7 @@ def serve(
         address = f"[{host}]" if ":" in host else host
         url = f"http://{address}:{listener.getsockname()[1]}"
         try:
-            asyncio.run(
+            uvloop.run(
                 _run(supervisor, token, listener, stop, lambda: on_listening and on_listening(url))
             )
         finally:
@@ -172,7 +173,7 @@ def _checked_token(token: str | None) -> str | None:
 def _bind_listener(host: str, port: int) -> socket.socket:
     if not 0 <= port < 1 << 16:
         raise UsageError(f"a port lies between 0 and 65535, not at {port}")
-    # asyncio turns Nagle's delay off only on sockets that name TCP as their protocol.
+    # The event loop turns Nagle's delay off only on sockets that name TCP as their protocol.
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
     try:

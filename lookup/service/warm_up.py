@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 
 import numpy as np
@@ -22,5 +23,6 @@ def warm_up(catalog: Catalog) -> None:
         # That has imported every module of the search, but reached only the loops of a miss.
         for loop, types in precompile.listed(set(sys.modules)):
             precompile.load(loop, types)
+        gc.freeze()  # A full collection would walk the compiler's objects for a tenth of a second.
         _rehearsed.add(catalog.scheme.name)
     catalog.warm()

@@ -85,7 +85,8 @@ def _graph() -> Iterator[Graph]:
 def _decode(
     graph: Graph, descriptor: int, demuxer: str, codec: str, size: int
 ) -> Iterator[av.AudioFrame]:
-    options = f"fd={descriptor}:protocol_whitelist=fd:codec_whitelist={codec}"
+    # The headers say all that the decoder needs, so FFmpeg need not decode some frames on trial.
+    options = f"fd={descriptor}:protocol_whitelist=fd:codec_whitelist={codec}:probesize=32"
     movie = graph.add(
         "amovie", filename="fd:", format_name=demuxer, format_opts=options, dec_threads="1"
     )

@@ -19,6 +19,7 @@ from earmark.lookup.service.supervisor import Supervisor
 from earmark.lookup.service.web.gate import GateMiddleware
 from earmark.lookup.service.web.lookups import Lookups, unless_refused
 from earmark.lookup.service.web.openapi import (
+    PARAMETERS,
     UPLOAD_BODY,
     FilterAnswer,
     IdentifyAnswer,
@@ -45,9 +46,6 @@ _PAGE_HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
-_Name = Annotated[
-    str | None, Query(max_length=MAX_NAME_CHARACTERS, description="A label, given back as `query`.")
-]
 _Time = Annotated[float, Query(ge=0, le=1e9)]
 
 
@@ -72,22 +70,24 @@ def create_app(supervisor: Supervisor, token: str | None) -> ASGIApp:
 
 def _add_lookups(app: FastAPI, lookups: Lookups, *, secured: bool) -> None:
     security: dict[str, Any] = {"security": [{"token": []}]} if secured else {}
-    takes_upload: dict[str, Any] = {
-        "responses": problems(400, 401, 408, 413, 422, 429, 503),
-        "openapi_extra": {**UPLOAD_BODY, **security},
-    }
 
-    @app.post("/v1/identify", response_model=IdentifyAnswer, **takes_upload)
-    async def identify(
-        request: Request, name: _Name = None, effort: Effort | None = None
-    ) -> Response:
+    def takes_upload(*parameters: str) -> dict[str, Any]:
+        described = {"parameters": [PARAMETERS[name] for name in parameters]}
+        return {
+            "responses": problems(400, 401, 408, 413, 422, 429, 503),
+            "openapi_extra": {**UPLOAD_BODY, **described, **security},
+        }
+
+    # These two read their own parameters, since FastAPI's way takes a sixth of the server's CPU.
+    @app.post("/v1/identify", response_model=IdentifyAnswer, **takes_upload("name", "effort"))
+    async def identify(request: Request) -> Response:
         """Name the catalog tracks in an upload, and say where they are."""
-        return await lookups.search(request, Job("identify", name or "", effort))
+        return await lookups.search(request, Job("identify", _name(request), _effort(request)))
 
-    @app.post("/v1/filter", response_model=FilterAnswer, **takes_upload)
-    async def filter_upload(request: Request, name: _Name = None) -> Response:
+    @app.post("/v1/filter", response_model=FilterAnswer, **takes_upload("name"))
+    async def filter_upload(request: Request) -> Response:
         """Block, review or allow an upload, by the service's policy."""
-        return await lookups.search(request, Job("filter", name or ""))
+        return await lookups.search(request, Job("filter", _name(request)))
 
     @app.get(
         "/v1/tracks/{track:path}",
@@ -105,6 +105,20 @@ def _add_lookups(app: FastAPI, lookups: Lookups, *, secured: bool) -> None:
     ) -> Response:
         """For the page, since a browser opens no archive and lacks many codecs."""
         return await lookups.excerpt(request, Job("excerpt", "upload", stretch=(sound, start, end)))
+
+
+def _name(request: Request) -> str:
+    if len(name := request.query_params.get("name", "")) > MAX_NAME_CHARACTERS:
+        raise Refusal(422, f"name: longer than {MAX_NAME_CHARACTERS} characters", "bad_parameter")
+    return name
+
+
+def _effort(request: Request) -> Effort | None:
+    if (effort := request.query_params.get("effort")) is None:
+        return None
+    if effort not in list(Effort):
+        raise Refusal(422, f"effort: has to be one of {', '.join(Effort)}", "bad_parameter")
+    return Effort(effort)
 
 
 def _add_part(app: FastAPI, node: Node, lookups: Lookups) -> None:

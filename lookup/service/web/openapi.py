@@ -7,7 +7,8 @@ from typing import Any
 
 from earmark.lookup.filter.policy import Decision
 from earmark.lookup.filter.verdict import Evidence
-from earmark.schemas.results import Identification
+from earmark.lookup.service.web.uploads import MAX_NAME_CHARACTERS
+from earmark.schemas.results import Effort, Identification
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +63,17 @@ _PROBLEMS = {
     422: "Unreadable or too long, or the decoder crashed or stalled on it; or a bad parameter.",
     429: "Too many requests at once.",
     503: "No worker is available, or a part of the catalog has no node.",
+}
+PARAMETERS = {
+    name: {"name": name, "in": "query", "description": description, "schema": schema}
+    for name, description, schema in (
+        (
+            "name",
+            "A label, given back as `query`.",
+            {"type": "string", "maxLength": MAX_NAME_CHARACTERS},
+        ),
+        ("effort", "How far to search.", {"type": "string", "enum": list(map(str, Effort))}),
+    )
 }
 UPLOAD_BODY = {
     "requestBody": {
