@@ -85,6 +85,7 @@ _SAVED: dict[str, Callable[[Workspace, Namespace], Iterable[Figures]]] = {
     "lookup": lambda space, given: [_module("lookup").run(space, given.every)],
     "peer_cost": lambda space, given: [_module("peers.comparison").cost(space, given.tools)],
     "annoy": lambda space, _: [_module("papers.annoy_recall").run(space)],
+    "growth": lambda space, _: [_module("scale.growth").run(space)],
     "load": lambda space, _: [_module("load").run(space)],
 }
 

@@ -90,6 +90,19 @@ def latencies(lookup: Figures) -> Rows:
     return _side_by_side("Tracks", {f"{s['tracks']:,}": cells(s) for s in lookup["sizes"]})
 
 
+def growth(figures: Figures) -> Rows:
+    kinds = {"clear": "No match, 10 s", "under_speech": "No match, 10 s under speech"}
+    costs = figures["miss_ms"]
+    columns = {
+        layout.capitalize(): [(label, round(costs[kind][layout])) for kind, label in kinds.items()]
+        for layout in costs["clear"]
+    }
+    if short := figures["a_quarter_in_memory"]:
+        cells = [(label, round(short[kind]["ms"])) for kind, label in kinds.items()]
+        columns["A quarter in memory"] = cells
+    return _side_by_side("", columns)
+
+
 def ingest(figures: Figures) -> Rows:
     music, short, night = figures["music"], figures["short_files"], figures["unchanged"]
     return _listed(

@@ -46,11 +46,11 @@ def run(space: Workspace) -> Figures:
     real = list(real_tracks(space).values())
     fillings = {
         "real": real,
-        "simulated": [_pool().mix(number, TRACK_FRAMES) for number in range(len(real))],
-        "rekeyed": [_pool().rekeyed(number, TRACK_FRAMES) for number in range(len(real))],
+        "simulated": [pool().mix(number, TRACK_FRAMES) for number in range(len(real))],
+        "rekeyed": [pool().rekeyed(number, TRACK_FRAMES) for number in range(len(real))],
     }
     likeness = {name: realism.measure(tracks, strangers) for name, tracks in fillings.items()}
-    _pool.cache_clear()
+    pool.cache_clear()
     return {"real_tracks": len(real), "sizes": sizes, "realism": likeness}
 
 
@@ -79,10 +79,10 @@ def real_tracks(space: Workspace) -> dict[str, Fingerprint]:
 
 
 def filled(
-    real: dict[str, Fingerprint], pool: Pool, size: int, frames: int = TRACK_FRAMES
+    real: dict[str, Fingerprint], source: Pool, size: int, frames: int = TRACK_FRAMES
 ) -> Iterator[tuple[str, Fingerprint]]:
     """`size` tracks, with the real ones spread evenly, so that hits fall in every shard."""
-    simulated = ((f"{SIMULATED}{n:06}", pool.mix(n, frames)) for n in range(size - len(real)))
+    simulated = ((f"{SIMULATED}{n:06}", source.mix(n, frames)) for n in range(size - len(real)))
     for track in real.items():
         yield track
         yield from islice(simulated, size // len(real) - 1)
@@ -134,7 +134,7 @@ def build(path: Path, tracks: Iterator[tuple[str, Fingerprint]]) -> Figures:
 
 
 def _rebuilt(space: Workspace, size: int) -> Figures:
-    tracks = filled(real_tracks(space), _pool(), size)
+    tracks = filled(real_tracks(space), pool(), size)
     shutil.rmtree(space.catalog(size), ignore_errors=True)
     figures = build(space.catalog(size), tracks)
     print(json.dumps(figures), flush=True)
@@ -148,7 +148,7 @@ def _is_current(path: Path) -> bool:
 
 
 @cache
-def _pool() -> Pool:
+def pool() -> Pool:
     files = corpus.files(corpus.CATALOG_PACKAGES).values()
     return Pool.of(SCHEME, (corpus.decoded(path, SCHEME.sample_rate) for path in files))
 
