@@ -65,7 +65,7 @@ def _options() -> argparse.Namespace:
         "--field",
         type=folder,
         metavar="FOLDER",
-        help="for field: holds catalog/, strangers/, rooms/, speakers/, noise/ and speech/",
+        help="for field and rescan: catalog/, strangers/, rooms/, speakers/, noise/ and speech/",
     )
     add("--sizes", type=int, nargs="*", default=SIZES, help="tracks in the large catalogs")
     add(

@@ -34,22 +34,14 @@ def run(space: Workspace, folder: Path, names: Sequence[str], every: int = 1) ->
     if not (chosen := [name for name in TOOLS if name in names]):
         print(f"field: skipped, since it runs only {', '.join(TOOLS)}")
         return
-    around = Surroundings.in_folders(
-        speakers=folder / "speakers",
-        rooms=folder / "rooms",
-        noise=folder / "noise",
-        speech=folder / "speech",
-        music=folder / "strangers",
-    )
-    conditions = field_damage.conditions(around)
-    music = Music(_by_name(folder / "catalog"), _by_name(folder / "strangers"), read_audio)
+    music, conditions = material(folder)
     own = _own_space(space, music.known)
     tracks, queries = _by_name(own.audio), emptied(own.clips / "queries")
     clips = write_clips(queries, music, conditions, COUNTS, every)
     digest = _digest([*tracks.values(), *(queries / clip.query for clip in clips)])
-    material = {"tracks": len(tracks), "clips": len(clips), "sha256": digest}
+    used = {"tracks": len(tracks), "clips": len(clips), "sha256": digest}
     before = saved("field") or {}
-    rows = before["tools"] if before.get("material") == material else {}
+    rows = before["tools"] if before.get("material") == used else {}
     for name in chosen:
         tool, index = comparison.tool_named(name, space, conditions), emptied(own.work / name)
         row: Figures = {"version": tool.version()}
@@ -62,7 +54,20 @@ def run(space: Workspace, folder: Path, names: Sequence[str], every: int = 1) ->
         else:
             row["accuracy"] = tally(clips, conditions, tool.identify(index, queries, clips))
         rows[name] = row
-        yield {"material": material, "tools": {n: rows[n] for n in TOOLS if n in rows}}
+        yield {"material": used, "tools": {n: rows[n] for n in TOOLS if n in rows}}
+
+
+def material(folder: Path) -> tuple[Music, Mapping[str, Condition]]:
+    around = Surroundings.in_folders(
+        speakers=folder / "speakers",
+        rooms=folder / "rooms",
+        noise=folder / "noise",
+        speech=folder / "speech",
+        music=folder / "strangers",
+    )
+    conditions = field_damage.conditions(around)
+    music = Music(_by_name(folder / "catalog"), _by_name(folder / "strangers"), read_audio)
+    return music, conditions
 
 
 def _of_earmark(

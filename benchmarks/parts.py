@@ -65,6 +65,15 @@ def _field(space: Workspace, options: Namespace) -> None:
         print(figures) if options.no_save else save("field", figures)
 
 
+def _rescan(space: Workspace, options: Namespace) -> None:
+    if options.field is None:
+        print("rescan: skipped without --field FOLDER; its saved figures stay as they are")
+        return
+    ready_clips(space)
+    figures = _module("rescan").run(space, options.field)
+    print(figures) if options.no_save else save("rescan", figures)
+
+
 def _large_catalog(space: Workspace) -> object:
     ready_clips(space)
     size = min(space.sizes, key=lambda size: abs(size - _LARGE_TRACKS), default=None)
@@ -91,6 +100,7 @@ _SAVED: dict[str, Callable[[Workspace, Namespace], Iterable[Figures]]] = {
 
 TIMED: dict[str, Part] = {
     **{name: _saving(name, measure) for name, measure in _SAVED.items()},
+    "rescan": _rescan,
     "cold": _printing("cold", _cold),
     "duplicates": _printing("duplicates", _duplicates),
     "storage": _printing("storage", "storage"),

@@ -90,6 +90,7 @@ class Transaction:
             operation=self.operation,
             run=self.run,
             summary=dict(summary),
+            dated_from=self.base.dated_from or self.base.number + 1,
         )
         store = with_links_resolved(self.store)
         written = {file for file in snapshot.files() if self.run in file.name}

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from earmark.catalog.arrivals import recorded_arrivals
 from earmark.catalog.format.parquet import conformed, read_table
 from earmark.catalog.reader import CatalogReader
 from earmark.catalog.snapshots import reading_files_of
@@ -14,7 +15,7 @@ from earmark.schemas.tables import REMOVALS, TRACKS
 
 TRACK_COLUMNS = (
     *("id", "seconds", "source", "uri", "metadata", "tags", "size", "version"),
-    *("sample_rate", "channels", "codec", "warnings", "schemes", "key"),
+    *("sample_rate", "channels", "codec", "warnings", "schemes", "key", "arrived"),
 )
 
 
@@ -26,6 +27,9 @@ def track_partitions(reader: CatalogReader, columns: Sequence[str]) -> Iterator[
     for found in reader.track_columns(stored):
         table = conformed(found, schema)
         has_own = pc.greater(pc.list_value_length(_as_lists(table["metadata"])), 0)
+        if "arrived" in stored:
+            arrived = recorded_arrivals(table, reader.snapshot)
+            table = table.set_column(stored.index("arrived"), "arrived", arrived)
         metadata = pc.if_else(has_own, table["metadata"], table["tags"])
         yield table.set_column(stored.index("metadata"), "metadata", metadata).select(columns)
 

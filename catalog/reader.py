@@ -55,7 +55,8 @@ class CatalogReader:
         # A match checks the one table that it needs.
         self._files = open_files(store, filter(None, tables), check=False)
         self._partitions = [
-            ref and self._files[ref.name].load(TrackTable, store, ref) for ref in tables
+            ref and self._files[ref.name].load(TrackTable, store, ref, snapshot.uploads)
+            for ref in tables
         ]
         self._indexes: dict[tuple[str, Part], OpenIndex] = {}
         self._lock = threading.Lock()

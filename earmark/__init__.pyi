@@ -29,8 +29,10 @@ from .pipelines.index.command import compact as compact
 from .pipelines.index.command import reindex as reindex
 from .pipelines.ingest.command import ingest as ingest
 from .pipelines.match.command import match as match
+from .pipelines.rescan.command import rescan as rescan
 from .schemas.bulk import DuplicateGroup as DuplicateGroup
 from .schemas.bulk import MatchReport as MatchReport
+from .schemas.bulk import RescanReport as RescanReport
 from .schemas.errors import AudioError as AudioError
 from .schemas.errors import AudioLimitError as AudioLimitError
 from .schemas.errors import CatalogError as CatalogError

@@ -1,5 +1,11 @@
 """Earmark's transforms, for a Beam pipeline of your own."""
 
-from earmark.pipelines.transforms import FingerprintAudio, MatchAudio, ReadTracks, WriteToCatalog
+from earmark.pipelines.transforms import (
+    FingerprintAudio,
+    MatchAudio,
+    ReadTracks,
+    RescanUploads,
+    WriteToCatalog,
+)
 
-__all__ = ["FingerprintAudio", "MatchAudio", "ReadTracks", "WriteToCatalog"]
+__all__ = ["FingerprintAudio", "MatchAudio", "ReadTracks", "RescanUploads", "WriteToCatalog"]

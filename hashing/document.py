@@ -11,13 +11,22 @@ import dataclasses
 import json
 import re
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from earmark.schemas.errors import InputError
-from earmark.schemas.fingerprint import Fingerprint, Kind, SchemeIdentity
+from earmark.hashing.audio.limits import Limits
+from earmark.schemas.errors import AudioLimitError, InputError
+from earmark.schemas.fingerprint import (
+    ANCHOR,
+    ANCHOR_TICKS_A_FRAME,
+    Fingerprint,
+    Kind,
+    SchemeIdentity,
+)
+from earmark.schemas.uploads import UploadRecord, spans_of
 
 MAX_DOCUMENT_BYTES = 128 << 20
 HEAD_BYTES = 64
@@ -26,6 +35,7 @@ _OPENING = re.compile(r'\s*\{\s*"[a-z_]+"\s*:', re.ASCII)
 # Each comma or bracket costs the parser some dozens of bytes, and base64 has none.
 _MOST_SEPARATORS = 100_000
 _LARGEST_VALUE = 1e12
+_LONGEST_WARNING = 1024
 _EDGE_SECONDS = 5  # More than any scheme's window, the last of which may not fit.
 _OVERHANG_SECONDS = 0.5
 
@@ -40,6 +50,8 @@ class HashDocument:
     fingerprint: Fingerprint
     unread: tuple[str, ...] = ()
     """Warnings, if the file may hold sound that is not in the fingerprint."""
+    upload: UploadRecord | None = None
+    """Only in what `serve --keep` writes, whose frames are those of all of an upload's sounds."""
 
     def to_json(self) -> dict[str, Any]:
         """The record that `earmark hash` prints. As JSON, it can stand in for the audio file.
@@ -49,7 +61,7 @@ class HashDocument:
         """
         values = self.fingerprint.values.astype(_stored_type(self.scheme.kind))
         active = np.packbits(self.fingerprint.active, bitorder="little")
-        scheme = dataclasses.asdict(self.scheme)
+        scheme, anchors = dataclasses.asdict(self.scheme), self.fingerprint.anchors
         return {
             "earmark_hash": 1,
             "file": self.file,
@@ -59,16 +71,47 @@ class HashDocument:
             "frames": len(values),
             "values": base64.b64encode(values.tobytes()).decode(),
             "active": base64.b64encode(active.tobytes()).decode(),
-            **({"unread": list(self.unread)} if self.unread else {}),
+            **(
+                {} if anchors is None else {"anchors": base64.b64encode(anchors.tobytes()).decode()}
+            ),
+            **({"unread": [one[:_LONGEST_WARNING] for one in self.unread]} if self.unread else {}),
+            **({"upload": self.upload} if self.upload else {}),
         }
 
 
-class _Fields(BaseModel):
+_Count = Annotated[int, Field(ge=0, lt=1 << 31)]
+_Seconds = Annotated[float, Field(ge=0)]
+
+
+class _Strict(BaseModel):
     model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
+
+class _Passage(_Strict):
+    start: _Count
+    frames: Annotated[int, Field(ge=1)]
+
+
+class _Sound(_Strict):
+    member: str | None
+    stream: _Count | None
+    seconds: _Seconds
+    lost_seconds: _Seconds
+    frames: _Count
+    hidden: list[_Passage]
+
+
+class _Upload(_Strict):
+    sounds: Annotated[list[_Sound], Field(min_length=1)]
+    incomplete: bool
+    unopened: list[str]
+    checked: _Count | None
+
+
+class _Fields(_Strict):
     earmark_hash: Annotated[int, Field(ge=1, le=1)]
     file: Annotated[str, Field(max_length=65536)]
-    seconds: Annotated[float, Field(ge=0)]
+    seconds: _Seconds
     scheme: Annotated[str, Field(pattern=r"^[a-z0-9-]{1,64}$")]
     version: Annotated[int, Field(ge=1, le=1 << 31)]
     kind: Kind
@@ -79,7 +122,28 @@ class _Fields(BaseModel):
     frames: Annotated[int, Field(ge=0, le=1 << 31)]
     values: str
     active: str
-    unread: Annotated[list[Annotated[str, Field(max_length=1024)]], Field(max_length=64)] = []
+    anchors: str | None = None
+    unread: Annotated[
+        list[Annotated[str, Field(max_length=_LONGEST_WARNING)]], Field(max_length=64)
+    ] = []
+    upload: _Upload | None = None
+
+
+def check_document(
+    document: HashDocument, scheme: SchemeIdentity, name: str, limits: Limits
+) -> None:
+    """Raises unless the document may stand for audio in an index of this scheme."""
+    # The frames are the same with anchors and without.
+    ours, theirs = scheme.without_anchors(), document.scheme.without_anchors()
+    if theirs.name != ours.name:
+        raise InputError(f"{name}: hashed with {theirs.name}, but the search is with {ours.name}")
+    if theirs.key_id != ours.key_id:
+        raise InputError(f"{name}: not hashed with the catalog's key")
+    if not theirs.same_as(ours):
+        raise InputError(f"{name}: hashed with another version of {ours.name} than the catalog")
+    sounds = [one["seconds"] for one in document.upload["sounds"]] if document.upload else []
+    if limits.max_seconds is not None and max(document.seconds, sum(sounds)) > limits.max_seconds:
+        raise AudioLimitError(name, f"longer than the limit of {limits.max_seconds:g} s")
 
 
 def is_document(head: bytes) -> bool:
@@ -121,10 +185,14 @@ def _parse(content: bytes) -> HashDocument:
     values = np.frombuffer(raw, stored).reshape(fields.frames, fields.width)
     if fields.kind == "vectors" and not (np.abs(values) < _LARGEST_VALUE).all():
         raise ValueError("values: some are not finite, or absurdly large")
+    upload = cast(UploadRecord, fields.upload.model_dump()) if fields.upload else None
+    if upload:
+        _check_spans(upload, fields.frames)
     # Matches are clipped to `seconds`, so understating it would hide them from a filter.
-    unhashed = fields.seconds - max(fields.frames - 1, 0) * fields.frame_seconds
-    if not -_OVERHANG_SECONDS <= unhashed <= _EDGE_SECONDS + fields.frame_seconds:
-        raise ValueError("seconds: it disagrees with the number of frames")
+    for sound in fields.upload.sounds if fields.upload else [fields]:
+        unhashed = sound.seconds - max(sound.frames - 1, 0) * fields.frame_seconds
+        if not -_OVERHANG_SECONDS <= unhashed <= _EDGE_SECONDS + fields.frame_seconds:
+            raise ValueError("seconds: it disagrees with the number of frames")
     flags = np.frombuffer(_decode(fields.active, "active", -(-fields.frames // 8)), np.uint8)
     active = np.unpackbits(flags, count=fields.frames, bitorder="little").view(np.bool_)
     identity = SchemeIdentity(
@@ -136,8 +204,24 @@ def _parse(content: bytes) -> HashDocument:
         fields.parameters,
         fields.key_id,
     )
-    fingerprint = Fingerprint(values, active)
-    return HashDocument(fields.file, fields.seconds, identity, fingerprint, tuple(fields.unread))
+    anchors = None if fields.anchors is None else _anchors(fields.anchors, fields.frames)
+    fingerprint, unread = Fingerprint(values, active, anchors), tuple(fields.unread)
+    return HashDocument(fields.file, fields.seconds, identity, fingerprint, unread, upload)
+
+
+def _check_spans(upload: UploadRecord, frames: int) -> None:
+    spans, sounds = list(spans_of(upload)), upload["sounds"]
+    fit = all(span.start + span.frames <= sounds[span.sound]["frames"] for span in spans)
+    if not fit or spans[-1].end != frames:
+        raise ValueError("upload: its sounds disagree with the number of frames")
+
+
+def _anchors(text: str, frames: int) -> NDArray[Any]:
+    count = len(text.rstrip("=")) * 3 // 4 // ANCHOR.itemsize
+    anchors = np.frombuffer(_decode(text, "anchors", count * ANCHOR.itemsize), ANCHOR)
+    if count > frames or (anchors["tick"] >= frames * ANCHOR_TICKS_A_FRAME).any():
+        raise ValueError("anchors: they do not fit the frames")
+    return anchors
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> None:

@@ -15,19 +15,15 @@ from earmark.hashing.audio.uploads.upload import needs_no_hearing
 from earmark.hashing.document import (
     HEAD_BYTES,
     MAX_DOCUMENT_BYTES,
-    HashDocument,
     claims_to_be_a_hash,
     is_document,
 )
 from earmark.lookup.http_urls import is_http, public_name
 from earmark.schemas.errors import (
     AudioError,
-    AudioLimitError,
-    InputError,
     NotFoundError,
     UsageError,
 )
-from earmark.schemas.fingerprint import SchemeIdentity
 from earmark.storage.locations import locate, open_store
 from earmark.storage.names import name_to_text
 
@@ -128,22 +124,6 @@ def document_or_audio(source: AudioSource, name: str) -> tuple[bytes | None, Aud
         start, head = source.tell(), source.read(HEAD_BYTES)
         source.seek(start)
     return (_read_up_to(source, MAX_DOCUMENT_BYTES + 1) if is_document(head) else None), source
-
-
-def check_document(
-    document: HashDocument, scheme: SchemeIdentity, name: str, limits: Limits
-) -> None:
-    """Raises unless the document may be searched in an index of this scheme."""
-    # Only frames are searched, and those are the same with anchors and without.
-    ours, theirs = scheme.without_anchors(), document.scheme.without_anchors()
-    if theirs.name != ours.name:
-        raise InputError(f"{name}: hashed with {theirs.name}, but the search is with {ours.name}")
-    if theirs.key_id != ours.key_id:
-        raise InputError(f"{name}: not hashed with the catalog's key")
-    if not theirs.same_as(ours):
-        raise InputError(f"{name}: hashed with another version of {ours.name} than the catalog")
-    if limits.max_seconds is not None and document.seconds > limits.max_seconds:
-        raise AudioLimitError(name, f"longer than the limit of {limits.max_seconds:g} s")
 
 
 def _read_up_to(stream: BinaryIO, limit: int) -> bytes:

@@ -19,7 +19,7 @@ from earmark.catalog.reader import CatalogReader, CollectedError, Track
 from earmark.hashing.audio.reader import DEFAULT_LIMITS, AudioSource, Limits
 from earmark.hashing.audio.samples import resample, to_mono
 from earmark.hashing.audio.uploads.upload import open_upload
-from earmark.hashing.document import HashDocument, parse_document
+from earmark.hashing.document import HashDocument, check_document, parse_document
 from earmark.hashing.schemes.registry import (
     restore_scheme,
 )
@@ -27,7 +27,7 @@ from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.lookup.engines.registry import open_engine
 from earmark.lookup.keys import KeySource, key_location, load_key
 from earmark.lookup.parts import PartialIdentification, note_of
-from earmark.lookup.queries import check_document, document_or_audio, name_of, opened
+from earmark.lookup.queries import document_or_audio, name_of, opened
 from earmark.lookup.scheme_choice import chosen_scheme
 from earmark.schemas.errors import InputError, UsageError
 from earmark.schemas.fingerprint import Fingerprint, Floats
@@ -40,6 +40,8 @@ from earmark.schemas.results import (
     Sound,
 )
 from earmark.schemas.snapshot import SnapshotId
+from earmark.schemas.uploads import contents_of, spans_of
+from earmark.storage.names import name_to_text
 
 Query: TypeAlias = AudioSource | NDArray[Any] | HashDocument | Mapping[str, Any]
 
@@ -71,6 +73,7 @@ class Catalog:
     """
 
     part = WHOLE
+    _of_uploads = False
     _on_block: Callable[[], None] | None = None
 
     def __init__(
@@ -112,6 +115,9 @@ class Catalog:
         while True:
             try:
                 self.reader = reader = CatalogReader.open(location, snapshot)
+                reader.snapshot.require_kind(
+                    name_to_text(reader.location), uploads=self._of_uploads
+                )
                 stored = chosen_scheme(reader, scheme)
                 self.scheme = restore_scheme(stored, self._key, reader.location)
                 self.engine = open_engine(self.scheme, reader.index(stored.name, self.part))
@@ -252,7 +258,9 @@ class Catalog:
             >>> plays = catalog.engine.search_fingerprint(fingerprint, SearchOptions())
             >>> matches = catalog.matches(plays)
         """
-        return tuple(_match(play, track, query_seconds) for play, track in self._with_tracks(plays))
+        return tuple(
+            match_of(play, track, query_seconds) for play, track in self._with_tracks(plays)
+        )
 
     def _with_tracks(self, plays: Sequence[Play]) -> list[tuple[Play, Track]]:
         tracks = self.reader.tracks_by_key({play.track_key for play in plays})
@@ -276,6 +284,13 @@ class Catalog:
         self, document: HashDocument, name: str, options: SearchOptions, limits: Limits
     ) -> Identification:
         check_document(document, self.reader.schemes[self.scheme.name], name, limits)
+        if record := document.upload:
+            whole, contents = document.fingerprint, contents_of(record, document.unread)
+            frames = (slice(one.first, one.end) for one in spans_of(record) if not one.hidden)
+            heard = (Fingerprint(whole.values[some], whole.active[some]) for some in frames)
+            pairs = zip(heard, contents.sounds, strict=True)
+            each = [self._search_fingerprint(one, sound.seconds, options) for one, sound in pairs]
+            return self._answer(name, each, contents)
         searched = self._search_fingerprint(document.fingerprint, document.seconds, options)
         contents = Contents((Sound(None, None, 0),), document.unread, bool(document.unread))
         return self._answer(name, [searched], contents)
@@ -295,7 +310,7 @@ class Catalog:
         for sound, one in zip(contents.sounds, searched, strict=True):
             sounds.append(replace(sound, seconds=round(one.seconds, 3), note=self._note(one)))
             for play, track in self._with_tracks(one.plays):
-                match = _match(play, track, one.seconds)
+                match = match_of(play, track, one.seconds)
                 found.append((play, replace(match, member=sound.member, stream=sound.stream)))
         # Ties go by id, so that the order does not depend on where the tracks are stored.
         found.sort(key=lambda one: (-one[0].merit, one[1].track))
@@ -352,6 +367,12 @@ class CatalogPart(Catalog):
         )
 
 
+class UploadsPart(CatalogPart):
+    """Of a catalog of uploads, in which only a rescan searches."""
+
+    _of_uploads = True
+
+
 def _document_of(record: Mapping[str, Any], name: str) -> HashDocument:
     try:
         content = json.dumps(dict(record)).encode()
@@ -360,7 +381,7 @@ def _document_of(record: Mapping[str, Any], name: str) -> HashDocument:
     return parse_document(content, name)
 
 
-def _match(play: Play, track: Track, query_seconds: float) -> Match:
+def match_of(play: Play, track: Track, query_seconds: float) -> Match:
     def within(seconds: float, length: float) -> float:
         return round(min(max(float(seconds), 0.0), length), 3)
 

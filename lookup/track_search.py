@@ -7,6 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from earmark.catalog.arrivals import Arrivals
 from earmark.catalog.format.parquet import rows_of
 from earmark.catalog.listing import all_takedowns, track_partitions
 from earmark.catalog.reader import CatalogReader
@@ -17,26 +18,32 @@ from earmark.storage.names import name_to_text
 
 
 def find_tracks(
-    reader: CatalogReader, texts: Sequence[str], source: str | None, metadata: Pairs
+    reader: CatalogReader,
+    texts: Sequence[str],
+    source: str | None,
+    metadata: Pairs,
+    arrivals: Arrivals | None = None,
 ) -> Iterator[tuple[Any, ...]]:
-    """The id, seconds, source and metadata of those that meet every condition, by id."""
+    """The id, seconds, source, metadata and arrival of those that meet every condition, by id."""
     sources = _names_of(source) if source else None
     words, wanted = _searchable(texts), _folded_pairs(metadata)
 
-    def is_wanted(track: str, _: float, owner: str, pairs: Pairs) -> bool:
+    def is_wanted(track: str, _: float, owner: str, pairs: Pairs, *_rest: Any) -> bool:
         return (
             (sources is None or owner in sources)
             and (not wanted or wanted <= _folded_pairs(pairs))
             and _holds(words, [track, owner, *(value for _, value in pairs)])
         )
 
-    tables = track_partitions(reader, ["id", "seconds", "source", "metadata"])
+    tables = track_partitions(reader, ["id", "seconds", "source", "metadata", "arrived", "key"])
+    if arrivals:
+        tables = (one.filter(arrivals.at_the_latest(one) > arrivals.since) for one in tables)
     if texts or source or metadata:
         tables = (
             table.filter(pa.array([is_wanted(*row) for row in rows_of(table)], pa.bool_()))
             for table in tables
         )
-    return rows_of(pa.concat_tables(tables).sort_by("id"))
+    return rows_of(pa.concat_tables(tables).drop_columns("key").sort_by("id"))
 
 
 def find_takedowns(reader: CatalogReader, texts: Sequence[str]) -> Iterator[tuple[Any, ...]]:

@@ -1,9 +1,12 @@
 """The public transforms. `earmark.beam` exports them, and docs/python.md is their manual."""
 
+import logging
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
+from earmark.catalog.arrivals import check_since
 from earmark.catalog.leases import release_lease
 from earmark.catalog.snapshots import load_snapshot
 from earmark.hashing.audio.reader import Limits
@@ -20,6 +23,9 @@ from earmark.pipelines.match.decisions import deciding
 from earmark.pipelines.match.parts import Split
 from earmark.pipelines.match.pinned import checked_parts, chosen_index, pin
 from earmark.pipelines.match.pipeline import IdentifyBatches
+from earmark.pipelines.rescan.command import Side, planned
+from earmark.pipelines.rescan.pipeline import Decided, FindPairs
+from earmark.pipelines.rescan.plan import DoneBefore, Rescan
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.pipelines.runtime.runner import Execution
 from earmark.pipelines.runtime.steps import GATHER, Shuffled, Start
@@ -99,6 +105,7 @@ class WriteToCatalog(beam.PTransform):  # type: ignore[type-arg]
         retry_rejected: Read rejected files again, changed or not.
         upgrade: Move a format-1 catalog to format 2, and read the tracks that lack anchors again.
         reread: Only hash again the tracks at the input's URIs, and replace those that differ.
+        uploads: Keep every sound of each file, in a catalog of uploads for `RescanUploads`.
         key_file: The path or URL of the secret key, where every worker can read it.
         workers: Decoding processes; by default all cores, or 1 for each worker of a cluster.
         limits: The largest and longest file to accept.
@@ -120,6 +127,7 @@ class WriteToCatalog(beam.PTransform):  # type: ignore[type-arg]
         retry_rejected: bool = False,
         upgrade: bool = False,
         reread: bool = False,
+        uploads: bool = False,
         key_file: str | os.PathLike[str] | None = None,
         workers: int | None = None,
         limits: Limits | None = None,
@@ -131,7 +139,7 @@ class WriteToCatalog(beam.PTransform):  # type: ignore[type-arg]
         reading = ReadOptions.checked(key_file, limits, stall_seconds)
         names = (name := name_to_text(source_name)), f"the source {name}"
         self._options = IngestOptions(
-            *names, reading, prune, force, dry_run, retry_rejected, upgrade, reread
+            *names, reading, prune, force, dry_run, retry_rejected, upgrade, reread, uploads=uploads
         )
 
     def expand(self, audio: Any) -> Any:
@@ -292,3 +300,74 @@ class MatchAudio(beam.PTransform):  # type: ignore[type-arg]
             "false_match_rate": self._options.false_match_rate,
             "keyed": bool(self._reading.key_file),
         }
+
+
+class RescanUploads(beam.PTransform):  # type: ignore[type-arg]
+    """Gives the rows of `earmark rescan`: one for each match of a new track in a kept upload.
+
+    It starts a pipeline, and takes both catalogs as they are when that is built. A track that could
+    not be read gives a row with `track`, `error` and an empty `query`. Unlike the command it leaves
+    no record, so give the same `since` again while there are such rows.
+
+    Args:
+        catalog: The tracks: a folder or prefix.
+        uploads: A catalog of uploads.
+        since: Search for the tracks that arrived after this snapshot; 0 is all of them.
+        uploads_since: The snapshot of `uploads` that the last rescan searched. Uploads that arrived
+            after it are also searched for the older tracks that they have not met.
+        policy, key_file, effort, false_match_rate, workers: As for `MatchAudio`.
+        parts: Search the uploads in this many parts, so that a worker holds one at a time.
+        limits: The largest and longest track to read.
+        stall_seconds: How long a track may go without progress.
+
+    Example:
+        rows = pipeline | RescanUploads("catalog", "kept", since=41, uploads_since=17)
+    """
+
+    def __init__(
+        self,
+        catalog: str | os.PathLike[str],
+        uploads: str | os.PathLike[str],
+        *,
+        since: int = 0,
+        uploads_since: int | None = None,
+        policy: PolicySource | None = None,
+        key_file: str | os.PathLike[str] | None = None,
+        effort: Effort | str = Effort.NORMAL,
+        false_match_rate: float = DEFAULT_FALSE_MATCH_RATE,
+        workers: int | None = None,
+        parts: int | None = None,
+        limits: Limits | None = None,
+        stall_seconds: float = MATCH_STALL_SECONDS,
+    ) -> None:
+        super().__init__()
+        self._locations = open_store(catalog).url, open_store(uploads).url
+        self._done, self._workers = DoneBefore(since, uploads_since), workers
+        self._options = SearchOptions.checked(effort, false_match_rate)
+        self._parts, self._policy = checked_parts(parts), policy
+        self._reading = ReadOptions.checked(key_file, limits, stall_seconds)
+
+    def expand(self, start: Any) -> Any:
+        job = Execution.within(start.pipeline, self._workers).job(self._reading.key())
+        tracks, kept = map(Side.at, self._locations)
+        plan = planned(job, tracks, kept, self._options, self._reading, self._policy, self._parts)
+        check_since(*tracks, self._done.since)
+        check_since(*kept, self._done.uploads_since or 0)
+        plan = replace(plan, done=self._done)
+        rows = beam.FlatMap(_rescan_rows, plan).with_output_types(MatchRow)
+        return start | FindPairs(job, plan) | "Rows" >> rows
+
+    def display_data(self) -> dict[str, Any]:
+        catalog, uploads = map(name_to_text, self._locations)
+        keyed = bool(self._reading.key_file)
+        return {"catalog": catalog, "uploads": uploads, "since": self._done.since, "keyed": keyed}
+
+
+def _rescan_rows(decided: Decided, rescan: Rescan) -> Iterator[MatchRow]:
+    yield from decided.rows
+    catalog = rescan.search.catalog
+    blank = MatchRow("", "", "", snapshot=catalog.snapshot, scheme=catalog.scheme)
+    for tally in decided.tallies:
+        for warning in tally.warnings:
+            logging.getLogger("earmark").warning("%s", warning)
+        yield from (blank._replace(track=track, error=why) for track, why in tally.unread.items())

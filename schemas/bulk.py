@@ -1,4 +1,4 @@
-"""What the bulk jobs give: the table and report of `match`, and the groups of `duplicates`."""
+"""What the bulk jobs give: the reports of `match` and `rescan`, and the groups of `duplicates`."""
 
 from __future__ import annotations
 
@@ -32,6 +32,34 @@ class MatchReport(Report):
     """Matched and unmatched uploads that may hold sound which was not searched."""
     policy: str | None = None
     """The digest of the policy, if there is one. The next three count uploads by its decision."""
+    blocked: int = 0
+    to_review: int = 0
+    allowed: int = 0
+
+
+@dataclass(frozen=True)
+class RescanReport(Report):
+    """What `rescan` returns."""
+
+    snapshot: int
+    since: int
+    next_since: int
+    """The `since` of the next rescan. It is `snapshot`, unless this one could leave no record."""
+    uploads_snapshot: int
+    uploads: int
+    tracks: int = 0
+    """Those that were searched for, the unread among them."""
+    late_uploads: int = 0
+    """Uploads that had yet to be searched for tracks that are not new."""
+    matched: int = 0
+    """Uploads. Only these have rows."""
+    matches: int = 0
+    reused: int = 0
+    """Tracks and late uploads whose result an interrupted run had left in the output."""
+    unread_tracks: tuple[str, ...] = ()
+    """Their ids. The next rescan takes them up."""
+    warnings: tuple[str, ...] = ()
+    policy: str | None = None
     blocked: int = 0
     to_review: int = 0
     allowed: int = 0

@@ -177,3 +177,5 @@ class Status(Report):
     parts: int = 1
     awaiting_upgrade: int = 0
     """Tracks that `ingest --upgrade` has yet to hash again."""
+    uploads: bool = False
+    """Whether it is a catalog of uploads."""

@@ -8,14 +8,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from earmark.schemas.errors import DamagedCatalogError, NewerFormatError
+from earmark.schemas.errors import CatalogError, DamagedCatalogError, NewerFormatError
 from earmark.schemas.fingerprint import SchemeIdentity
 
 FORMAT_VERSION = 2
 TIME_FORMAT = "%Y-%m-%dT%H:%M:%SZ"
 UPGRADED_SCHEME = "contrast"
 """The scheme that has a new version, with anchors, in format 2."""
-_SINCE_FORMAT_2 = {"optional": True}
+_OPTIONAL = {"optional": True}
 """Marks a field that is left out while it has its default, as in all that format 1 wrote."""
 
 
@@ -49,9 +49,9 @@ class Segment:
     frames: int
     shard: FileRef
     annoy: AnnoyRef | None = None
-    tiered: bool = field(default=False, metadata=_SINCE_FORMAT_2)
+    tiered: bool = field(default=False, metadata=_OPTIONAL)
     """Whether its tracks have anchors, and a tier indexes them. Else the shard has an index."""
-    part: int = field(default=0, metadata=_SINCE_FORMAT_2)
+    part: int = field(default=0, metadata=_OPTIONAL)
 
     def files(self) -> Iterator[FileRef]:
         return filter(None, (self.fingerprints, self.shard, self.annoy))
@@ -73,8 +73,8 @@ class SchemeIndex:
     segments: tuple[Segment, ...] = ()
     deletions: TableRef | None = None
     """The track keys that are still in the segments, though their tracks are gone."""
-    tiers: tuple[Tier, ...] = field(default=(), metadata=_SINCE_FORMAT_2)
-    parts: int = field(default=1, metadata=_SINCE_FORMAT_2)
+    tiers: tuple[Tier, ...] = field(default=(), metadata=_OPTIONAL)
+    parts: int = field(default=1, metadata=_OPTIONAL)
     """The segments are dealt to this many parts, so that a machine can hold just some of them."""
 
     @property
@@ -102,11 +102,19 @@ class Partition:
     rejects: TableRef | None = None
     removals: TableRef | None = None
     seconds: float = 0.0
-    anchored: int = field(default=0, metadata=_SINCE_FORMAT_2)
+    anchored: int = field(default=0, metadata=_OPTIONAL)
     """The number of its tracks that have anchors."""
 
     def files(self) -> Iterator[TableRef]:
         return filter(None, (self.tracks, self.rejects, self.removals))
+
+
+@dataclass(frozen=True)
+class Delay:
+    """An ingest that takedowns overtook. Its tracks say `planned` for when they `arrived`."""
+
+    planned: int
+    committed: int
 
 
 class SnapshotId(NamedTuple):
@@ -138,6 +146,12 @@ class Snapshot:
     schemes: tuple[SchemeIndex, ...] = ()
     partitions: tuple[Partition, ...] = (Partition(),)
     """As many as a power of two."""
+    uploads: bool = field(default=False, metadata=_OPTIONAL)
+    """Whether its tracks are uploads, which are kept to be rescanned."""
+    dated_from: int = field(default=0, metadata=_OPTIONAL)
+    """From this snapshot on, every writer has recorded when tracks arrived. Earlier releases drop
+    this field, so 0 means that one of them wrote this very snapshot."""
+    delays: tuple[Delay, ...] = field(default=(), metadata=_OPTIONAL)
 
     @property
     def id(self) -> SnapshotId:
@@ -172,6 +186,20 @@ class Snapshot:
         for index in self.schemes:
             yield from index.files()
 
+    def arrival(self, stored: int) -> int:
+        """The snapshot that a track's `arrived` stands for."""
+        return next((one.committed for one in self.delays if one.planned == stored), stored)
+
+    def require_kind(self, where: str, *, uploads: bool) -> None:
+        """A catalog that has no snapshot yet may become either."""
+        if self.number and self.uploads != uploads:
+            raise CatalogError(
+                f"{where}: is a catalog of uploads, where one of tracks belongs"
+                if self.uploads
+                else f"{where}: is a catalog of tracks, where one of uploads belongs; "
+                "`earmark ingest --uploads` makes those"
+            )
+
     def to_bytes(self) -> bytes:
         return json.dumps(self, default=_as_json, separators=(",", ":")).encode() + b"\n"
 
@@ -195,7 +223,10 @@ class Snapshot:
 
 # Records are checked against their annotations here, because importing pydantic and building its
 # validators would take a tenth of the time that a cold lookup has.
-_RECORDS = (FileRef, TableRef, AnnoyRef, Segment, Tier, SchemeIdentity, SchemeIndex, Partition)
+_RECORDS = (
+    *(FileRef, TableRef, AnnoyRef, Segment, Tier),
+    *(SchemeIdentity, SchemeIndex, Partition, Delay),
+)
 _TYPES: dict[str, Any] = {
     "bool": bool,
     "int": int,

@@ -7,6 +7,8 @@ from typing import NamedTuple, TypeAlias, TypedDict
 
 import pyarrow as pa
 
+from earmark.schemas.uploads import UploadRecord
+
 Pairs: TypeAlias = Sequence[tuple[str, str]]
 """A map column's value, as Arrow gives and takes it."""
 
@@ -14,6 +16,27 @@ _TEXT_MAP = pa.map_(pa.string(), pa.string())
 _TEXT_LIST = pa.list_(pa.field("element", pa.string()))
 _CLAIM = pa.struct(
     {"source": pa.string(), "uri": pa.string(), "version": pa.string(), "metadata": _TEXT_MAP}
+)
+
+
+def _list_of(**fields: pa.DataType) -> pa.DataType:
+    return pa.list_(pa.field("element", pa.struct(fields)))
+
+
+_UPLOAD = pa.struct(
+    {
+        "sounds": _list_of(
+            member=pa.string(),
+            stream=pa.int32(),
+            seconds=pa.float64(),
+            lost_seconds=pa.float64(),
+            frames=pa.int32(),
+            hidden=_list_of(start=pa.int32(), frames=pa.int32()),
+        ),
+        "incomplete": pa.bool_(),
+        "unopened": _TEXT_LIST,
+        "checked": pa.int64(),
+    }
 )
 
 
@@ -42,6 +65,8 @@ TRACKS = _schema(
     anchored=pa.bool_(),
     digest=pa.binary(),
     claims=pa.list_(pa.field("element", _CLAIM)),
+    arrived=pa.int64(),
+    upload=_UPLOAD,
 )
 
 
@@ -76,6 +101,10 @@ class TrackRow(NamedTuple):
     """The first 16 bytes of the file's SHA-256. Null if an earlier release wrote the row."""
     claims: Sequence[Claim] | None = None
     """Of the other sources that list it, the next owner first. Null if there are none."""
+    arrived: int | None = None
+    """The snapshot that brought its audio; see `catalog.arrivals`. Null from earlier releases."""
+    upload: UploadRecord | None = None
+    """Only in a catalog of uploads."""
 
 
 REJECTS = _schema(

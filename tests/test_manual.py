@@ -32,7 +32,14 @@ SETTING_UP = "make ", ". .venv/"
 PRINTED = {
     "README.md": ["3 added", "album/01.flac", "BLOCK", '"decision": "block"', "album/01.flac 5."],
     "operator.md": ['"unchanged": 3', "notice 114", "album/01.flac"],
-    "backend.md": ['"decision": "block"', "block album/01.flac", '"decision": "block"'],
+    "backend.md": [
+        '"decision": "block"',
+        "block album/01.flac",
+        '"kept": "upload-1001"',
+        "[('upload-1001', 'new.flac')]",
+        "1 removed",
+        '"decision": "block"',
+    ],
     "data.md": ["3 added", "Morning, Again", "1 added, 0 rejected"],
     "commands.md": ["album/02.flac", "excerpt"],
     "python.md": ["album/01.flac 5.", "1 0 True"],
@@ -61,6 +68,8 @@ def reader_home(tmp_path_factory):
     files["clip.mp3"] = encode("mp3", excerpt(1, 5.5, 8, 20), RATE)
     show = np.concatenate([piece(9, 20), excerpt(2, 2, 12, 20)])
     files |= {"uploads/copy.mp3": files["clip.mp3"], "uploads/show.mp3": encode("mp3", show, RATE)}
+    files["tonight/new.flac"] = encode("flac", piece(4, 20), RATE)
+    files["leak.mp3"] = encode("mp3", excerpt(4, 3, 12, 20), RATE)
     for name, content in files.items():
         (home / name).parent.mkdir(parents=True, exist_ok=True)
         (home / name).write_bytes(content)
@@ -132,7 +141,8 @@ def test_the_synopsis_has_every_command_and_option():
 
 def test_keywords_differ_from_options_only_as_the_page_says():
     jobs = (
-        "ingest match duplicates evaluate status rejects verify remove rollback reindex compact gc"
+        "ingest match rescan duplicates evaluate status rejects verify remove rollback reindex "
+        "compact gc"
     )
     only_options, only_keywords = set(), set()
     for name in jobs.split():
@@ -151,7 +161,13 @@ def test_the_python_reference_has_every_public_name():
 
 
 def test_the_command_reference_has_every_field_of_the_json():
-    answers = earmark.Match, earmark.Identification, earmark.MatchReport, earmark.Airing
+    answers = (
+        earmark.Match,
+        earmark.Identification,
+        earmark.MatchReport,
+        earmark.RescanReport,
+        earmark.Airing,
+    )
     kinds = [*answers, *filter(dataclasses.is_dataclass, vars(reports).values())]
     fields = {field.name for kind in kinds for field in dataclasses.fields(kind)}
     assert fields - set(re.findall(r'[`"](\w+)[`"]', text("commands.md"))) == set()

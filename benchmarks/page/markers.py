@@ -19,6 +19,7 @@ TABLES: dict[str, tuple[Callable[..., tables.Rows], tuple[str, ...]]] = {
     "field": (tables.field, ("field",)),
     "peer-cost": (tables.peer_cost, ("peer_cost",)),
     "latencies": (tables.latencies, ("lookup",)),
+    "rescan": (tables.rescan, ("rescan",)),
     "growth": (tables.growth, ("growth",)),
     "ingest": (tables.ingest, ("ingest",)),
     "builds": (tables.builds, ("scale",)),

@@ -103,6 +103,25 @@ def growth(figures: Figures) -> Rows:
     return _side_by_side("", columns)
 
 
+def rescan(figures: Figures) -> Rows:
+    found, (few, many) = figures["found"], figures["seconds"].items()
+    return _listed(
+        {
+            **{
+                f"{group.capitalize()}: of what the filter finds": f"{of['both']} of {of['filter']}"
+                for group, of in found.items()
+            },
+            "False matches": f"{figures['false']} of {figures['strangers']}",
+            "An hour of these clips, with its index": f"{figures['mb_an_hour']} MB",
+            **{f"100 tracks among {int(n):,} uploads": f"{of['wall']} s" for n, of in (few, many)},
+            **{
+                f"A hit among {int(n):,} copies": f"{of['found']:,} found in {of['wall']} s"
+                for n, of in figures["copies"].items()
+            },
+        }
+    )
+
+
 def ingest(figures: Figures) -> Rows:
     music, short, night = figures["music"], figures["short_files"], figures["unchanged"]
     return _listed(

@@ -114,7 +114,8 @@ def write_partition(
 
 def with_tracks(writer: FileWriter, base: Snapshot, rows: Sequence[TrackRow]) -> Snapshot:
     """`base` with more tracks, under ids that it lacks. For a writer that holds them all."""
-    added, bits = table_of(rows, TRACKS), partition_bits_for(base, len(rows))
+    added = table_of([row._replace(arrived=base.number + 1) for row in rows], TRACKS)
+    bits = partition_bits_for(base, len(rows))
     partitions = []
     for number in range(1 << bits):
         keys = TrackKeyRange(bits, number)

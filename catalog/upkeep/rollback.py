@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+from earmark.catalog.arrivals import as_arriving_again
 from earmark.catalog.commit import Transaction, check_present, rebasing
 from earmark.catalog.format.partitions import split_by_id
 from earmark.catalog.leases import hold_writer_lease, list_leases
@@ -40,9 +41,10 @@ def rollback(
         already = removed_ids(store, target)
         _, since = split_by_id(standing.removals, already)
         ids = tuple(sorted(ids_in(since)))
-        state, summary = target, {"rolled_back_to": target.number}
+        state = as_arriving_again(transaction.files, target, transaction.base)
+        summary = {"rolled_back_to": target.number}
         if keep_takedowns:
-            state = with_takedowns(transaction.files, target, since)
+            state = with_takedowns(transaction.files, state, since)
             summary["takedowns_kept"] = len(ids)
         committed = transaction.commit(state, summary)
         return RollbackReport(

@@ -47,6 +47,7 @@ def status(catalog: str | os.PathLike[str]) -> Status:
         tiers=sum(len(index.tiers) for index in snapshot.schemes),
         parts=snapshot.parts,
         awaiting_upgrade=snapshot.awaiting_upgrade,
+        uploads=snapshot.uploads,
     )
 
 

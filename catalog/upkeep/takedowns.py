@@ -33,7 +33,7 @@ from earmark.schemas.errors import (
     UsageError,
 )
 from earmark.schemas.reports import RemovalReport
-from earmark.schemas.snapshot import Snapshot
+from earmark.schemas.snapshot import Delay, Snapshot
 from earmark.schemas.tables import REMOVALS
 from earmark.storage.names import name_to_text
 from earmark.storage.store import Store
@@ -200,6 +200,7 @@ def commit_over_takedowns(
     Takedowns can come at any minute, so they must not make a long job start over.
     """
     store, conflict = transaction.store, ConflictError(name_to_text(transaction.store.url))
+    planned = transaction.base.number + 1
     for retry in attempts():
         if retry:
             base = latest = transaction.base
@@ -211,6 +212,8 @@ def commit_over_takedowns(
             _, new = split_by_id(_removals(store, latest), removed_ids(store, base))
             state = with_takedowns(transaction.files, state, new)
             transaction = replace(transaction, base=latest)
+            if transaction.operation == "ingest":
+                state = replace(state, delays=(*latest.delays, Delay(planned, latest.number + 1)))
         with suppress(ConflictError):
             return transaction.commit(state, summary, *first)
     raise conflict

@@ -34,6 +34,7 @@ _COMMANDS = {
     "monitor": ("monitor:monitor", "Use a catalog"),
     "duplicates": ("bulk:duplicates", "Use a catalog"),
     "match": ("bulk:match", "Use a catalog"),
+    "rescan": ("bulk:rescan", "Use a catalog"),
     "status": ("inspect:status", "Keep a catalog"),
     "tracks": ("tracks:tracks", "Keep a catalog"),
     "rejects": ("inspect:rejects", "Keep a catalog"),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 _PICTURES = "avif bmp gif heic ico jpeg jpg png psd svg tif tiff webp"
 _PLAYLISTS = "asx cue m3u m3u8 mpd pls wpl xspf zpl"
 _DOCUMENTS = "doc docx htm html lrc md nfo pdf rtf srt txt vtt"
@@ -30,6 +32,18 @@ def has_audio_name(name: str) -> bool:
 def is_marker(name: str) -> bool:
     """Whether it is what stands for a folder in a bucket."""
     return not name.rpartition("/")[2]
+
+
+def may_be_documents(names: Collection[str]) -> set[str]:
+    """The JSON files that may be hash documents. One beside a file of its name describes that."""
+    stems = {name.rpartition(".")[0] for name in names if not is_skipped(name)}
+    return {
+        name
+        for name in names
+        if name.lower().endswith(".json")
+        and not is_skipped(name[:-5] + ".wav")
+        and stems.isdisjoint((name[:-5], name[:-5].rpartition(".")[0]))
+    }
 
 
 def is_skipped(name: str) -> bool:

@@ -12,3 +12,6 @@ configMapGenerator:
     literals:
       - SOURCE=gs://example-earmark-audio
       - CATALOG=gs://example-earmark-catalog
+      - KEPT=gs://example-earmark-kept
+      - UPLOADS=gs://example-earmark-uploads-catalog
+      - RESCANS=gs://example-earmark-rescans

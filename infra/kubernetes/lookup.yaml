@@ -1,4 +1,4 @@
-# It needs to read CATALOG. The sizes suit 100,000 tracks.
+# It needs to read CATALOG, and to write in KEPT. The sizes suit 100,000 tracks.
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -28,7 +28,14 @@ spec:
       containers:
         - name: serve
           image: earmark
-          args: [serve, $(CATALOG), --host=0.0.0.0, --port=8000, --workers=4, --poll-seconds=30]
+          args:
+            - serve
+            - $(CATALOG)
+            - --host=0.0.0.0
+            - --port=8000
+            - --workers=4
+            - --poll-seconds=30
+            - --keep=$(KEPT)
           ports:
             - { name: http, containerPort: 8000 }
           envFrom:

@@ -1,4 +1,4 @@
-# It needs to read SOURCE, and to read, write and delete in CATALOG.
+# It needs to read SOURCE and KEPT, and to read, write and delete in CATALOG, UPLOADS and RESCANS.
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -26,9 +26,10 @@ spec:
           securityContext:
             runAsNonRoot: true
             seccompProfile: { type: RuntimeDefault }
-          # An init container, so that gc runs only after an ingest that succeeded.
+          # Init containers run in turn, each only if the one before it succeeded.
           initContainers:
-            - name: ingest
+            - &step
+              name: ingest
               image: earmark
               args: [ingest, $(SOURCE), $(CATALOG), --prune, --json]
               envFrom:
@@ -38,23 +39,29 @@ spec:
               resources:
                 requests: { cpu: "4", memory: 12Gi, ephemeral-storage: 10Gi }
                 limits: { cpu: "4", memory: 12Gi }
-              securityContext: &confined
+              securityContext:
                 allowPrivilegeEscalation: false
                 readOnlyRootFilesystem: true
                 capabilities: { drop: [ALL] }
               volumeMounts:
                 - { name: tmp, mountPath: /tmp }
-          containers:
-            - name: gc
-              image: earmark
+            - <<: *step
+              name: gc
               args: [gc, $(CATALOG), --json]
-              envFrom:
-                - configMapRef: { name: earmark }
+            - <<: *step
+              name: ingest-uploads
+              args: [ingest, $(KEPT), $(UPLOADS), --uploads, --prune, --json]
+            - <<: *step
+              name: gc-uploads
+              args: [gc, $(UPLOADS), --json]
+          # The rescan comes last, since a retry must not find its output finished.
+          containers:
+            - <<: *step
+              name: rescan
+              args: [rescan, $(CATALOG), $(UPLOADS), "$(RESCANS)/{date}", --since=last, --json]
+              # Memory and disk have to hold the uploads' index. These suit 100,000 uploads.
               resources:
-                requests: { cpu: 250m, memory: 1Gi }
-                limits: { memory: 1Gi }
-              securityContext: *confined
-              volumeMounts:
-                - { name: tmp, mountPath: /tmp }
+                requests: { cpu: "4", memory: 18Gi, ephemeral-storage: 20Gi }
+                limits: { cpu: "4", memory: 18Gi }
           volumes:
             - { name: tmp, emptyDir: {} }

@@ -137,6 +137,7 @@ spec:
           args:
             - serve
             - $(CATALOG)
+            - --keep=$(KEPT)
             - --node=http://earmark-node-0.earmark-node:8000
             - --node=http://earmark-node-1.earmark-node:8000
             - --node=http://earmark-node-2.earmark-node:8000

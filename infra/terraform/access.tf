@@ -1,7 +1,7 @@
 locals {
   accounts = {
     scheduler = "Starts the jobs"
-    driver    = "Submits the ingest to Dataflow, and runs gc"
+    driver    = "Submits the jobs to Dataflow, and runs gc"
     worker    = "Dataflow's workers"
     lookup    = "The lookup service, wherever it runs"
   }
@@ -11,9 +11,16 @@ locals {
     "driver audio"   = "roles/storage.objectViewer"
     "driver catalog" = "roles/storage.objectUser"
     "driver keys"    = "roles/storage.objectViewer"
+    "driver kept"    = "roles/storage.objectViewer"
+    "driver uploads" = "roles/storage.objectUser"
+    "driver rescans" = "roles/storage.objectUser"
     "worker audio"   = "roles/storage.objectViewer"
     "worker catalog" = "roles/storage.objectUser"
     "worker keys"    = "roles/storage.objectViewer"
+    "worker kept"    = "roles/storage.objectViewer"
+    "worker uploads" = "roles/storage.objectUser"
+    "worker rescans" = "roles/storage.objectUser"
+    "lookup kept"    = "roles/storage.objectUser"
     "lookup catalog" = "roles/storage.objectViewer"
     "lookup keys"    = "roles/storage.objectViewer"
   }

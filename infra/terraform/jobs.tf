@@ -5,15 +5,18 @@ locals {
   images  = "${var.region}-docker.pkg.dev/${var.project}/${google_artifact_registry_repository.images.repository_id}"
   audio   = google_storage_bucket.kept["audio"].url
   catalog = google_storage_bucket.kept["catalog"].url
+  kept    = google_storage_bucket.kept["kept"].url
+  uploads = google_storage_bucket.kept["uploads"].url
+  rescans = google_storage_bucket.kept["rescans"].url
 
-  ingest = ["ingest", local.audio, local.catalog, "--json"]
+  ingest         = ["ingest", local.audio, local.catalog, "--json"]
+  ingest_uploads = ["ingest", local.kept, local.uploads, "--uploads", "--prune", "--json"]
+  rescan         = ["rescan", local.catalog, local.uploads, "${local.rescans}/{date}", "--since=last", "--json"]
 
   dataflow = [
     "--runner=DataflowRunner",
     "--project=${var.project}",
     "--region=${var.region}",
-    # Dataflow refuses a second running job of one name.
-    "--job_name=earmark-ingest",
     "--temp_location=${google_storage_bucket.temp.url}/temp",
     "--staging_location=${google_storage_bucket.temp.url}/staging",
     "--service_account_email=${google_service_account.account["worker"].email}",
@@ -28,14 +31,28 @@ locals {
     "--dataflow_service_options=max_workflow_runtime_walltime_seconds=79200",
   ]
 
+  # Dataflow refuses a second running job of one name. The jobs need not wait for each other: what
+  # lands too late for a rescan is taken up by the next.
   jobs = {
     ingest = {
       schedule = var.schedule
-      args     = concat(local.ingest, var.ingest_options, ["--"], local.dataflow)
+      args     = concat(local.ingest, var.ingest_options, ["--"], ["--job_name=earmark-ingest"], local.dataflow)
+    }
+    ingest-uploads = {
+      schedule = var.schedule
+      args     = concat(local.ingest_uploads, var.uploads_options, ["--"], ["--job_name=earmark-uploads"], local.dataflow)
+    }
+    rescan = {
+      schedule = var.rescan_schedule
+      args     = concat(local.rescan, var.rescan_options, ["--"], ["--job_name=earmark-rescan"], local.dataflow)
     }
     gc = {
       schedule = "0 14 * * 0"
       args     = ["gc", local.catalog, "--json"]
+    }
+    gc-uploads = {
+      schedule = "0 14 * * 0"
+      args     = ["gc", local.uploads, "--json"]
     }
   }
 }

@@ -15,7 +15,7 @@ provider "google" {
 }
 
 resource "google_project_service" "api" {
-  for_each = toset(["artifactregistry", "cloudscheduler", "compute", "dataflow", "iam", "logging", "monitoring", "run", "storage"])
+  for_each = toset(["artifactregistry", "cloudresourcemanager", "cloudscheduler", "compute", "dataflow", "iam", "logging", "monitoring", "run", "storage"])
 
   service            = "${each.key}.googleapis.com"
   disable_on_destroy = false
@@ -27,6 +27,9 @@ locals {
     audio   = 7
     catalog = var.catalog_soft_delete_days
     keys    = 7
+    kept    = 0
+    uploads = 0
+    rescans = 7
   }
 }
 
@@ -113,6 +116,14 @@ output "audio" {
 
 output "catalog" {
   value = local.catalog
+}
+
+output "kept" {
+  value = local.kept
+}
+
+output "rescans" {
+  value = local.rescans
 }
 
 output "lookup_account" {

@@ -29,6 +29,24 @@ variable "ingest_options" {
   description = "Such as --scheme=NAME, or --key-file=gs://PROJECT-earmark-keys/key."
 }
 
+variable "uploads_options" {
+  type        = list(string)
+  default     = []
+  description = "For the ingest of what the service keeps, such as --key-file."
+}
+
+variable "rescan_schedule" {
+  type        = string
+  default     = "0 8 * * *"
+  description = "When the rescan starts, in UTC. Choose a time by which the ingests have ended."
+}
+
+variable "rescan_options" {
+  type        = list(string)
+  default     = []
+  description = "Such as --policy=gs://PROJECT-earmark-keys/policy.toml, or --key-file."
+}
+
 variable "machine_type" {
   type        = string
   default     = "n2-standard-4"

@@ -20,6 +20,9 @@ class Metrics:
 
         self.requests = counter("requests", "HTTP requests answered.", "route", "status")
         self.answers = counter("answers", "Uploads by their answer.", "action", "outcome")
+        self.kept = counter("kept", "Uploads whose fingerprints were to be kept.", "outcome")
+        for outcome in ("written", "failed"):  # From 0, so that an alert sees the first failure.
+            self.kept.labels(outcome)
         self.restarts = counter("worker_restarts", "Workers that crashed or stalled.")
         self.snapshot_failures = counter("snapshot_failures", "Failed tries at a new snapshot.")
         self.in_progress = gauge("requests_in_progress", "Uploading, waiting or running.")

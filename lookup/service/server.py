@@ -29,6 +29,7 @@ from earmark.lookup.service.web.request_log import log_to_stderr
 from earmark.lookup.service.worker import Setup
 from earmark.schemas.errors import EarmarkError, UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
+from earmark.storage.locations import open_store
 
 _START_PATIENCE_SECONDS = 15
 _DRAIN_SECONDS = 25
@@ -51,6 +52,7 @@ def serve(
     poll_seconds: float = 2,
     part: str | None = None,
     nodes: Sequence[str] = (),
+    keep: str | os.PathLike[str] | None = None,
     on_listening: Callable[[str], None] | None = None,
     stop: threading.Event | None = None,
 ) -> None:
@@ -72,6 +74,8 @@ def serve(
         poll_seconds: How often to look for a new snapshot or policy.
         part: "I/N" makes it a node, which holds one of N shares of the tracks. N/N is 0/N.
         nodes: The nodes' URLs make it their front, which sends them `token` and needs no `key`.
+        keep: A folder or prefix that gets each upload's fingerprints, for `ingest(uploads=True)`.
+            A front then needs `key`.
         on_listening: Called with the URL once the port is open.
         stop: Set it to finish the running requests and return.
 
@@ -87,16 +91,19 @@ def serve(
         raise UsageError(f"poll_seconds is a number above 0, not {poll_seconds}")
     if part is not None and nodes:
         raise UsageError("a service is a node (--part) or a front (--node), not both")
+    if part is not None and keep is not None:
+        raise UsageError("a node sees no whole upload: give --keep to the front")
     search = SearchOptions.checked(effort, false_match_rate)
     setup = Setup(
         location=os.fspath(catalog),
         scheme=scheme,
-        key=None if nodes else load_key(key),
+        key=None if nodes and keep is None else load_key(key),
         effort=search.effort,
         false_match_rate=search.false_match_rate,
         limits=limits or ServiceLimits(),
         part=None if part is None else Part.parse(part),
         is_front=bool(nodes),
+        keep=None if keep is None else open_store(keep).url,
     )
     supervisor: Supervisor
     policy = Policy() if policy is None else policy

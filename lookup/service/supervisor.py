@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import io
+import json
 import logging
 import math
 import os
@@ -27,6 +28,7 @@ from earmark.lookup.service.settings import TOKEN_VARIABLE
 from earmark.lookup.service.worker import Job, Opened, Reply, Setup
 from earmark.schemas.errors import CatalogError, EarmarkError, UsageError
 from earmark.schemas.snapshot import SnapshotId
+from earmark.schemas.uploads import kept_name
 from earmark.storage.locations import open_store
 
 log = logging.getLogger("earmark.service")
@@ -98,6 +100,19 @@ class Supervisor:
 
     async def answer(self, job: Job, upload: BinaryIO | None = None) -> Reply:
         return await self._work(upload, lambda: (work.answer, job, self.snapshot))
+
+    async def keep(self, upload: BinaryIO, name: str, checked: int) -> str | None:
+        """Writes an upload's fingerprints. Returns why that failed, if it did."""
+        assert self.setup.keep
+        try:
+            status, _, body = await self._work(upload, lambda: (work.fingerprint, name, checked))
+            if not (failure := None if status == 200 else str(json.loads(body)["error"])):
+                write = partial(open_store(self.setup.keep).write, kept_name(name), body)
+                await asyncio.wrap_future(self._threads.submit(write))
+        except (Refusal, EarmarkError, OSError) as error:
+            failure = str(error)
+        self.metrics.kept.labels("failed" if failure else "written").inc()
+        return failure
 
     @property
     def _queue_seconds(self) -> float:

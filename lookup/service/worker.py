@@ -28,6 +28,7 @@ from earmark.schemas.errors import (
 )
 from earmark.schemas.results import Effort, Identification
 from earmark.schemas.snapshot import SnapshotId
+from earmark.storage.names import name_to_text
 
 if TYPE_CHECKING:
     from earmark.catalog.reader import CatalogReader
@@ -54,6 +55,8 @@ class Setup:
     part: Part | None = None
     """Set in a node."""
     is_front: bool = False
+    keep: str | None = None
+    """Where each upload's fingerprints go."""
 
     def reading_limits(self) -> Limits:
         most = self.limits.max_bytes
@@ -135,7 +138,10 @@ def _open(snapshot: SnapshotId) -> Held:
 
     if setup.is_front:
         reader = CatalogReader.open(setup.location, snapshot)
-        # A front hashes nothing, and the sample rate does not depend on the key.
+        reader.snapshot.require_kind(name_to_text(reader.location), uploads=False)
+        if setup.keep:
+            restore_scheme(chosen_scheme(reader, setup.scheme), setup.key, reader.location)
+        # Otherwise a front hashes nothing, and the sample rate does not depend on the key.
         keyless = replace(chosen_scheme(reader, setup.scheme), key_id=None)
         return Held(reader, restore_scheme(keyless, None, reader.location), None)
     options: dict[str, Any] = {"scheme": setup.scheme, "key": setup.key, "snapshot": snapshot}
@@ -197,6 +203,17 @@ def answer(upload: BinaryIO, job: Job, snapshot: SnapshotId) -> Reply:
             raise
         return reply_to_unreadable(job, error)
     return reply_with(found)
+
+
+def fingerprint(upload: BinaryIO, name: str, checked: int) -> Reply:
+    """The file that `--keep` writes. `checked` is the snapshot that the upload was searched in."""
+    from earmark.lookup.hash_query import hash_upload
+
+    try:
+        record = hash_upload(upload, name, setup.key, setup.reading_limits()).to_json()
+    except (AudioError, InputError, OSError) as error:
+        return reply(422, "error", {"error": str(error)})
+    return reply(200, "", record | {"upload": record["upload"] | {"checked": checked}})
 
 
 def reply_with(found: Identification) -> Reply:

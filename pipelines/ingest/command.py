@@ -34,6 +34,7 @@ def ingest(
     retry_rejected: bool = False,
     upgrade: bool = False,
     reread: bool = False,
+    uploads: bool = False,
     key_file: str | os.PathLike[str] | None = None,
     source_name: str | None = None,
     id_prefix: str = "",
@@ -62,6 +63,7 @@ def ingest(
         upgrade: Move the catalog to the newest format, and hash this source's older tracks again.
         reread: Only hash again the tracks whose files `source` names, changed or not, and replace
             the fingerprints that differ. Nothing is added, and ids and owners stay.
+        uploads: Keep every sound of each file, in a catalog of uploads for `rescan`.
         key_file: The path or URL of the secret key.
         source_name: A lasting name for a source that moves; by default its location, or for
             rows "python".
@@ -84,10 +86,12 @@ def ingest(
         found = Source.at(source, encoding=encoding, output=open_store(catalog))
     else:
         found = Source.of_rows(source)
-    found = replace(found, id_prefix=name_to_text(id_prefix))
+    found = replace(
+        found, id_prefix=name_to_text(id_prefix), trusts_names=not uploads, holds_kept=uploads
+    )
     names = name_to_text(source_name or found.url), name_to_text(found.url)
     options = IngestOptions(*names, reading, prune, force, dry_run, retry_rejected, upgrade, reread)
-    options = replace(options, id_prefix=found.id_prefix)
+    options = replace(options, id_prefix=found.id_prefix, uploads=uploads)
     plan = IngestPlan.checked(catalog, schemes, options, job)
 
     def run(plan: IngestPlan) -> IngestReport:

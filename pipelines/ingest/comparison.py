@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from functools import lru_cache, partial
 
 from earmark.catalog.format.files import read_checked
@@ -30,9 +30,10 @@ from earmark.pipelines.ingest.rules.revivals import TakenDownFiles
 from earmark.pipelines.ingest.rules.stored_fingerprints import StoredChecksums
 from earmark.pipelines.runtime.worker import Job, Packed, Worker
 from earmark.pipelines.sources.listing import Listed
-from earmark.pipelines.sources.source import DENIED, SourceObject, cost_of
+from earmark.pipelines.sources.source import DENIED, SourceObject, cost_of, is_hash_document
 from earmark.schemas.errors import InputError
 from earmark.schemas.tables import RejectRow, TrackRow
+from earmark.storage.names import text_to_name
 
 # A batch is the most that a kill can cost a worker: a few seconds.
 _BATCH_BYTES = 64 << 20
@@ -113,7 +114,15 @@ class Comparison:
         looks = worker.map(lambda pair: self._scout.look(*pair), rivals)
         whereabouts = {item.id: found for (item, _), found in zip(rivals, looks, strict=True)}
 
+        # Only a JSON file's content tells a hash document from a list or a sidecar.
+        unsure = [item for item in items if self._is_new_json(item, tracks)]
+        hashes = worker.map(lambda item: is_hash_document(text_to_name(item.uri)), unsure)
+        other_json = {item.id for item, is_hash in zip(unsure, hashes, strict=True) if not is_hash}
+
         for item in items:
+            if item.id in other_json:
+                yield Verdict("skipped")
+                continue
             track, reject = tracks.pop(item.id, None), rejects.pop(item.id, None)
             if item.id in removed:
                 yield judge.removed_id(item, described=removed[item.id] is not None)
@@ -135,6 +144,10 @@ class Comparison:
             for reject in (*rejects.values(), *from_before_its_name):
                 yield Verdict(edits=forgetting(reject))
             yield from (judge.unlisted(t) for t in tracks.values() if is_listed_by(t, source))
+
+    def _is_new_json(self, item: SourceObject, tracks: Container[str]) -> bool:
+        is_in_a_folder = item.metadata is None and not self._options.uploads
+        return is_in_a_folder and item.uri.lower().endswith(".json") and item.id not in tracks
 
     def _prepared(
         self, work: list[Read | Check], keys: TrackKeyRange, worker: Worker

@@ -35,11 +35,18 @@ class FingerprintObjects(WorkerDoFn):
             hashed = read_isolated(worker, item, self._reading, hash_file, *arguments)
             if isinstance(hashed, EarmarkError):
                 return row._replace(error=cause_of(hashed))
-            info, fingerprints = hashed
+            columns, fingerprints = hashed
             frames, active, bits, vectors, anchors = encode(fingerprints[self._scheme.name])
             values = None if vectors is None else vectors.tolist()
             return FingerprintRow(
-                *row[:4], info.seconds, frames, active, bits, values, anchors, info.warnings
+                *row[:4],
+                columns["seconds"],
+                frames,
+                active,
+                bits,
+                values,
+                anchors,
+                columns["warnings"],
             )
 
         return worker.map(row_of, batch.objects)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TypeAlias
 
 from earmark.hashing.keys import Key
 from earmark.isolation.pool import LentFile
 from earmark.pipelines.index.staging import Action, RowEdit, read_results, stage
-from earmark.pipelines.ingest.hash_file import hash_file
+from earmark.pipelines.ingest.hash_file import NotAudioError, hash_file, hash_kept
 from earmark.pipelines.ingest.health import check_health
 from earmark.pipelines.ingest.plan import Batch, Check, Hashed, IngestPlan, Pending, Read, Tally
 from earmark.pipelines.ingest.rules.rejections import crash_version
@@ -31,7 +32,16 @@ from earmark.storage.names import text_to_name
 _Outcome: TypeAlias = RowEdit | EarmarkError
 """Of an edit, only the fingerprints and the columns in `_FROM_THE_FILE` count."""
 
-_FROM_THE_FILE = ("seconds", "sample_rate", "channels", "codec", "tags", "warnings", "digest")
+_FROM_THE_FILE = (
+    "seconds",
+    "sample_rate",
+    "channels",
+    "codec",
+    "tags",
+    "warnings",
+    "digest",
+    "upload",
+)
 
 
 def hash_batch(plan: IngestPlan, worker: Worker, batch: Batch) -> Hashed:
@@ -133,24 +143,22 @@ class _Reading:
         if outcome := self._reusable(names):
             self.tally.counts.update(["reused", "survived"])
             return outcome
-        item, reading = self._item, self._plan.options.reading
+        item, options = self._item, self._plan.options
+        limits, stall = options.reading.limits, options.reading.stall_seconds
         schemes = [scheme for scheme in self._schemes if scheme.name in names]
 
         def hash_isolated(lent: LentFile) -> RowEdit:
-            file, arguments = DigestedFile(lent), (item.id, schemes, self._key, reading.limits)
-            info, fingerprints = self._worker.processes.call(
-                hash_file, *arguments, file=file, stall_seconds=reading.stall_seconds
+            file, call = (
+                DigestedFile(lent),
+                partial(self._worker.processes.call, stall_seconds=stall),
             )
-            row = TrackRow(0, item.id, "", item.uri, item.size, item.version)._replace(
-                seconds=info.seconds,
-                sample_rate=info.sample_rate,
-                channels=info.channels,
-                codec=info.codec,
-                tags=list(info.tags.items()),
-                warnings=info.warnings,
-                digest=file.digest(),
-            )
-            return RowEdit(Action.PUT, row, fingerprints=fingerprints)
+            if options.uploads:
+                is_in_a_folder = item.metadata is None
+                hashed = call(hash_kept, item.id, self._key, limits, is_in_a_folder, file=file)
+            else:
+                hashed = call(hash_file, item.id, schemes, self._key, limits, file=file)
+            row = TrackRow(0, item.id, "", item.uri, item.size, item.version, digest=file.digest())
+            return RowEdit(Action.PUT, row._replace(**hashed.columns), "", hashed.fingerprints)
 
         self._begin_pass()
         outcome = with_object(self._worker, item, hash_isolated)
@@ -158,7 +166,7 @@ class _Reading:
             return outcome
         self.tally.counts["bytes_read"] += item.size
         if isinstance(outcome, DecoderCrashError):
-            check_health(self._worker, schemes, self._key, reading.stall_seconds)
+            check_health(self._worker, schemes, self._key, stall)
             return outcome
         self.tally.add("survived")
         if isinstance(outcome, RowEdit):
@@ -178,6 +186,8 @@ class _Reading:
     def _record(self, read: Read, outcome: _Outcome) -> None:
         if isinstance(outcome, StoreError):
             self._defer(outcome)
+        elif isinstance(outcome, NotAudioError):
+            self.tally.add("skipped")
         elif isinstance(outcome, EarmarkError):
             self._reject(read, outcome)
         else:
@@ -194,7 +204,7 @@ class _Reading:
                 )
 
     def _reject(self, read: Read, error: EarmarkError) -> None:
-        options, reason = self._plan.options, cause_of(error)
+        options, reason = self._plan.options, cause_of(error).removeprefix(f"{read.track.id}: ")
         row = read.track if options.reread else read.track._replace(source=options.source_name)
         kept = "" if read.outcome == "added" else " (its old fingerprint is kept)"
         note, again = f"{row.id}: {reason}{kept}", False

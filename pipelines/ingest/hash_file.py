@@ -3,24 +3,83 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import BinaryIO
+from dataclasses import replace
+from typing import Any, BinaryIO, NamedTuple
 
-from earmark.hashing.audio.reader import AudioInfo, Limits
+import numpy as np
+
+from earmark.hashing.audio.reader import Limits
+from earmark.hashing.document import (
+    HEAD_BYTES,
+    MAX_DOCUMENT_BYTES,
+    check_document,
+    is_document,
+    parse_document,
+)
 from earmark.hashing.fingerprinting import fingerprint_audio
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.protocol import Scheme
 from earmark.hashing.schemes.registry import restore_scheme
 from earmark.isolation.child import heartbeat
-from earmark.schemas.fingerprint import Fingerprint, SchemeIdentity
+from earmark.schemas.errors import AudioError, InputError
+from earmark.schemas.fingerprint import ANCHOR, Fingerprint, SchemeIdentity
 
+_NO_ANCHORS = np.empty(0, ANCHOR)
 _restored: dict[tuple[str, int, Key | None], Scheme] = {}
+
+
+class NotAudioError(AudioError):
+    """A file in a folder of uploads is a picture or a document."""
+
+
+class HashedFile(NamedTuple):
+    columns: dict[str, Any]
+    """Of the track table."""
+    fingerprints: dict[str, Fingerprint]
 
 
 def hash_file(
     file: BinaryIO, name: str, schemes: Sequence[SchemeIdentity], key: Key | None, limits: Limits
-) -> tuple[AudioInfo, dict[str, Fingerprint]]:
+) -> HashedFile:
+    head = file.read(HEAD_BYTES)
+    file.seek(0)
+    if is_document(head):
+        return _from_document(file.read(MAX_DOCUMENT_BYTES + 1), name, schemes, limits)
     for scheme in schemes:
         if (scheme.name, scheme.version, key) not in _restored:
             _restored[scheme.name, scheme.version, key] = restore_scheme(scheme, key, "on a worker")
     chosen = [_restored[scheme.name, scheme.version, key] for scheme in schemes]
-    return fingerprint_audio(file, chosen, name=name, limits=limits, on_block=heartbeat)
+    info, hashes = fingerprint_audio(file, chosen, name=name, limits=limits, on_block=heartbeat)
+    columns = {key: getattr(info, key) for key in ("seconds", "sample_rate", "channels", "codec")}
+    return HashedFile(columns | {"tags": [*info.tags.items()], "warnings": info.warnings}, hashes)
+
+
+def _from_document(
+    content: bytes, name: str, schemes: Sequence[SchemeIdentity], limits: Limits
+) -> HashedFile:
+    document = parse_document(content, name)
+    if document.upload:
+        raise InputError(f"{name}: holds the fingerprints of an upload; give --uploads")
+    for scheme in schemes:
+        check_document(document, scheme, name, limits)
+    [scheme], anchors, warnings = schemes, document.fingerprint.anchors, document.unread
+    if scheme.has_anchors and anchors is None:
+        anchors = _NO_ANCHORS
+        warnings += ("an earlier release hashed it, so a copy at another pitch may be missed",)
+    fingerprint = replace(document.fingerprint, anchors=anchors if scheme.has_anchors else None)
+    columns = {"seconds": document.seconds, "codec": "hash", "warnings": warnings}
+    return HashedFile(columns, {scheme.name: fingerprint})
+
+
+def hash_kept(
+    file: BinaryIO, name: str, key: Key | None, limits: Limits, skips_documents: bool
+) -> HashedFile:
+    """An upload's tags are left out: its sender wrote them, and a policy must not go by them."""
+    from earmark.lookup.hash_query import hash_upload
+    from earmark.lookup.queries import is_passed_over
+
+    if skips_documents and is_passed_over(file, name, limits):
+        raise NotAudioError(name, "a picture or a document")
+    kept = hash_upload(file, name, key, limits, heartbeat)
+    columns = {"seconds": kept.seconds, "warnings": kept.unread, "upload": kept.upload}
+    return HashedFile(columns, {kept.scheme.name: replace(kept.fingerprint, anchors=_NO_ANCHORS)})

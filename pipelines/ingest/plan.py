@@ -49,6 +49,7 @@ class IngestOptions:
     upgrade: bool = False
     reread: bool = False
     id_prefix: str = ""
+    uploads: bool = False
 
     def __post_init__(self) -> None:
         if self.reread and (self.prune or self.retry_rejected or self.upgrade):
@@ -94,6 +95,9 @@ class IngestPlan:
         names = [schemes] if isinstance(schemes, str) else dict.fromkeys(schemes)
         asked = tuple(identity(load_scheme(name, key)) for name in names)
         latest = current_snapshot(store, create=not options.reread)
+        latest.require_kind(name_to_text(store.url), uploads=options.uploads)
+        if options.uploads and set(names) - {DEFAULT_SCHEME}:
+            raise UsageError(f"uploads are kept with the scheme {DEFAULT_SCHEME} alone")
         if not latest.number:
             check_new_catalog(store, dry_run=options.dry_run)
         if options.reread and not all(latest.index(scheme.name) for scheme in asked):
@@ -116,6 +120,7 @@ class IngestPlan:
             since = join_lease(self.store, self.run, "ingest", latest().number, self.built_in)
         # Only under the lease is a snapshot safe from gc.
         base, any_staged = together(latest, lambda: any(leftovers(self.store, f"{WORK_FOLDER}/")))
+        base.require_kind(name_to_text(self.store.url), uploads=self.options.uploads)
         version = FORMAT_VERSION if self.options.upgrade else base.format_version
         new = (scheme for scheme in self.asked if not base.index(scheme.name))
         schemes = (*(self._kept(index.identity) for index in base.schemes), *new) or (self.default,)

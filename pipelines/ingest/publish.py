@@ -71,6 +71,7 @@ def plan_builds(plan: IngestPlan, batches: Sequence[Hashed], driver: DriverLink)
     same_schemes = all(batch.attempt.work_prefix == attempt.work_prefix for batch in batches)
     whole = same_schemes and Stamp.all_whole(batch.stamp for batch in batches)
     state = _with_schemes(Transaction.on(plan.files, "ingest", attempt.base).base, attempt)
+    state = replace(state, uploads=plan.options.uploads)
     jobs: list[BuildJob] = []
     if whole and any(file.worth_a_commit for file in staged):
         plans = [plan_night(index, staged) for index in state.schemes]

@@ -78,11 +78,11 @@ def identify_batches(
 
 def answers_of(search: Search, batch: ObjectBatch, outcomes: Sequence[Outcome]) -> Answers:
     pairs = zip(() if batch.done_before else batch.objects, outcomes, strict=True)
-    rows = [row for pair in pairs for row in _rows(search, *pair)]
+    rows = [row for pair in pairs for row in answer_rows(search, *pair)]
     return Answers(batch, rows, all(one.lasting for one in outcomes if isinstance(one, Failure)))
 
 
-def _rows(search: Search, item: SourceObject, answer: Outcome) -> list[MatchRow]:
+def answer_rows(search: Search, item: SourceObject, answer: Outcome) -> list[MatchRow]:
     if answer is None:
         return []
     row = MatchRow(item.id, item.uri, item.version, None, dict(item.metadata or ()))

@@ -94,4 +94,4 @@ def match(
         except EarmarkError as error:  # A job can fail after it has written the marker.
             if (landed := landed_report(folder, search, error)) is None:
                 raise
-            return landed
+            return MatchReport(**landed)

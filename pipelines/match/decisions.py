@@ -11,7 +11,6 @@ from earmark.lookup.filter.unknown_names import warn_of_unknown_names
 from earmark.pipelines.match.answers import Search
 from earmark.schemas.errors import UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
-from earmark.schemas.snapshot import SnapshotId
 
 
 def deciding(search: Search, source: PolicySource | None) -> Search:
@@ -28,6 +27,5 @@ def deciding(search: Search, source: PolicySource | None) -> Search:
         raise UsageError("a policy sets the effort and the false-match rate: change them there")
     if policy.rules or policy.allow != Selection():  # Else the driver needs no track table.
         pinned = search.catalog
-        snapshot = SnapshotId(pinned.snapshot, pinned.committed_by)
-        warn_of_unknown_names(policy, CatalogReader.open(pinned.location, snapshot))
+        warn_of_unknown_names(policy, CatalogReader.open(pinned.location, pinned.id))
     return replace(search, options=options, policy=policy, policy_digest=digest)

@@ -1,4 +1,4 @@
-"""The output of `match`: Parquet files, each written by one task, and a marker written last."""
+"""The output of `match` and `rescan`: Parquet files, one a task, and a marker written last."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from earmark.pipelines.sources.batches import ObjectBatch
 from earmark.schemas.bulk import MatchReport
 from earmark.schemas.errors import EarmarkError, NotFoundError, StoreError, UsageError
 from earmark.schemas.match_table import MATCHES
+from earmark.schemas.reports import Report
 from earmark.schemas.rows import MatchRow
 from earmark.storage.names import name_to_text
 from earmark.storage.store import Store
@@ -79,7 +80,7 @@ def write_file(
 ) -> OutputFile:
     """A batch has one name whatever its outcome, so no copy of this step can double its rows."""
     name, table = _name_for(search, batch), table_of(rows, MATCHES)
-    if _marked_report(output):  # This is a late copy, and the output is in its readers' hands.
+    if marked_report(output):  # This is a late copy, and the output is in its readers' hands.
         return _summed_up(name, batch, rows)
     if not reusable:
         if has_file(output, search, batch):  # Another copy could fetch what this one could not.
@@ -92,36 +93,40 @@ def write_file(
 def finish(
     output: Store, search: Search, files: Sequence[OutputFile], worker: Worker
 ) -> MatchReport:
-    """Leaves exactly this run's files, then the marker."""
-    names = {file.name for file in files if file.name}
-    if not names:  # so that readers still find the columns
-        names.add(empty := _file_name(""))
-        output.write(empty, to_parquet(MATCHES.empty_table()))
-    present = set(filter(_FILE_NAME.fullmatch, _names_in(output)))
-    if names - present:
-        raise EarmarkError(f"{name_to_text(output.url)}: lost files; {_RIVAL}")
-    worker.map(output.delete, present - names)
     counts: Counter[str] = sum((file.counts for file in files), Counter())
     seconds = round(sum(file.audio_seconds for file in files), 3)
     catalog = search.catalog
     totals: dict[str, Any] = {**counts, "audio_seconds": seconds, "policy": search.policy_digest}
     report = MatchReport(catalog.snapshot, catalog.scheme, **totals)
-    output.write(MARKER, json.dumps(report.to_json()).encode() + b"\n")
+    complete(output, {file.name for file in files if file.name}, report, worker)
     return report
 
 
-def landed_report(output: Store, search: Search, failure: Exception) -> MatchReport | None:
+def complete(output: Store, names: set[str], report: Report, worker: Worker) -> None:
+    """Leaves exactly these files, then the marker."""
+    if not names:  # so that readers still find the columns
+        names = {empty := file_name("")}
+        output.write(empty, to_parquet(MATCHES.empty_table()))
+    present = set(filter(_FILE_NAME.fullmatch, _names_in(output)))
+    if names - present:
+        raise EarmarkError(f"{name_to_text(output.url)}: lost files; {_RIVAL}")
+    worker.map(output.delete, present - names)
+    output.write(MARKER, json.dumps(report.to_json()).encode() + b"\n")
+
+
+def landed_report(output: Store, search: Search, failure: Exception) -> dict[str, Any] | None:
     """That of a job which wrote the marker and then failed. `claim` left no earlier marker."""
+    ours = {"snapshot": search.catalog.snapshot, "policy": search.policy_digest}
     with suppress(StoreError):
-        if _RIVAL not in str(failure) and (report := _marked_report(output)):
-            ours = search.catalog.snapshot, search.catalog.scheme, search.policy_digest
-            return report if (report.snapshot, report.scheme, report.policy) == ours else None
+        if _RIVAL not in str(failure) and (report := marked_report(output)):
+            is_our_scheme = report.get("scheme", search.catalog.scheme) == search.catalog.scheme
+            return report if is_our_scheme and ours.items() <= report.items() else None
     return None
 
 
-def _marked_report(output: Store) -> MatchReport | None:
+def marked_report(output: Store) -> dict[str, Any] | None:
     with suppress(NotFoundError, ValueError, TypeError):  # none, or another program's
-        return MatchReport(**json.loads(output.read(MARKER)))
+        return dict(json.loads(output.read(MARKER)))
     return None
 
 
@@ -132,11 +137,12 @@ def _names_in(output: Store) -> Iterator[str]:
 
 def _name_for(search: Search, batch: ObjectBatch) -> str:
     """By all that decides the file's content, so that a retry replaces it and a rerun finds it."""
-    return _file_name(repr((version("earmark"), MATCHES.names, search, list(batch.objects))))
+    return file_name(search, list(batch.objects))
 
 
-def _file_name(recipe: str) -> str:
-    return f"matches-{hashlib.sha256(recipe.encode()).hexdigest()[:32]}.parquet"
+def file_name(*recipe: object) -> str:
+    text = repr((version("earmark"), MATCHES.names, *recipe))
+    return f"matches-{hashlib.sha256(text.encode()).hexdigest()[:32]}.parquet"
 
 
 def _summed_up(name: str, batch: ObjectBatch, rows: Sequence[MatchRow]) -> OutputFile:

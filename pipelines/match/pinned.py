@@ -18,7 +18,7 @@ from earmark.isolation.child import heartbeat
 from earmark.lookup.engines.protocol import SearchOptions
 from earmark.lookup.queries import is_passed_over
 from earmark.lookup.scheme_choice import missing_scheme
-from earmark.lookup.searcher import Catalog, CatalogPart
+from earmark.lookup.searcher import Catalog, CatalogPart, UploadsPart
 from earmark.schemas.errors import CatalogError, StoreError, UsageError
 from earmark.schemas.results import Identification
 from earmark.schemas.snapshot import SchemeIndex, Snapshot, SnapshotId
@@ -41,6 +41,11 @@ class PinnedCatalog:
     scheme: str
     key_file: str | None
     """A path or URL. The key itself never enters the graph."""
+    uploads: bool = False
+
+    @property
+    def id(self) -> SnapshotId:
+        return SnapshotId(self.snapshot, self.committed_by)
 
 
 def chosen_index(store: Store, snapshot: Snapshot, scheme: str | None) -> SchemeIndex:
@@ -52,12 +57,19 @@ def chosen_index(store: Store, snapshot: Snapshot, scheme: str | None) -> Scheme
 
 
 def pin(
-    store: Store, snapshot: Snapshot, scheme: str | None, key_file: str | None, key: Key | None
+    store: Store,
+    snapshot: Snapshot,
+    scheme: str | None,
+    key_file: str | None,
+    key: Key | None,
+    *,
+    uploads: bool = False,
 ) -> PinnedCatalog:
-    """Checks the scheme and the key, and fetches no shard."""
+    """Checks the kind of catalog, the scheme and the key, and fetches no shard."""
+    snapshot.require_kind(name_to_text(store.url), uploads=uploads)
     stored = chosen_index(store, snapshot, scheme).identity
     restore_scheme(stored, key, name_to_text(store.url))
-    return PinnedCatalog(store.url, snapshot.number, snapshot.run, stored.name, key_file)
+    return PinnedCatalog(store.url, snapshot.number, snapshot.run, stored.name, key_file, uploads)
 
 
 def checked_parts(parts: int | None) -> int | None:
@@ -120,10 +132,12 @@ def opened(pinned: PinnedCatalog, part: Part, key: Key | None) -> Catalog:
 
 
 def _open(pinned: PinnedCatalog, part: Part, key: Key | None) -> Catalog:
-    kind = Catalog if part == WHOLE else partial(CatalogPart, part=part)
-    source, snapshot = key or pinned.key_file, SnapshotId(pinned.snapshot, pinned.committed_by)
+    of_part = partial(UploadsPart if pinned.uploads else CatalogPart, part=part)
+    kind = Catalog if part == WHOLE and not pinned.uploads else of_part
     try:
-        return kind(pinned.location, scheme=pinned.scheme, key=source, snapshot=snapshot)
+        return kind(
+            pinned.location, scheme=pinned.scheme, key=key or pinned.key_file, snapshot=pinned.id
+        )
     except StoreError as error:  # else it would pass for the fault of the upload at hand
         raise CatalogError(str(error)) from None
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
-from earmark.hashing.audio.file_kinds import is_marker, is_skipped
+from earmark.hashing.audio.file_kinds import is_marker, is_skipped, may_be_documents
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.pipelines.runtime.steps import Shuffled, Start, WorkerDoFn, add_to_counters
 from earmark.pipelines.runtime.worker import Job, Packed, Worker
@@ -136,7 +136,7 @@ def _start(source: Source, worker: Worker) -> Iterator[_Task]:
     elif source.kind == "file":
         store, name = locate(source.url)
         info = store.stat(name)
-        track_id, uri = name_to_text(name.rpartition("/")[2]), name_to_text(source.url)
+        track_id, uri = source.id_of(name.rpartition("/")[2]), name_to_text(source.url)
         yield Listed(Packed.of([SourceObject(track_id, uri, info.size, info.version)]))
     elif source.kind == "rows":
         yield from map(_Rows, source.rows)
@@ -162,20 +162,23 @@ def _list_folders(source: Source, task: _Folders, worker: Worker) -> Iterator[_T
                 elif name.count("/") >= task.depth:
                     yield entry
 
-    yield from _chunks(store, objects(), worker, source.trusts_names)
+    yield from _chunks(store, objects(), worker, source)
     yield from _divide(store, sorted(below), at_top=task.prefixes == [""])
 
 
 def _chunks(
-    store: Store, objects: Iterator[ObjectInfo], worker: Worker, trusts_names: bool
+    store: Store, objects: Iterator[ObjectInfo], worker: Worker, source: Source
 ) -> Iterator[Listed]:
-    root, skips = store.url_of(""), is_skipped if trusts_names else is_marker
+    root, skips = store.url_of(""), is_skipped if source.trusts_names else is_marker
     while chunk := list(itertools.islice(objects, CHUNK_OBJECTS)):
         worker.check_cancelled()
+        skipped = {info.name for info in chunk if skips(info.name)}
+        if any(name.lower().endswith(".json") for name in skipped):
+            skipped -= may_be_documents([info.name for info in chunk])
         audio = [
-            SourceObject(name_to_text(i.name), name_to_text(root + i.name), i.size, i.version)
+            SourceObject(source.id_of(i.name), name_to_text(root + i.name), i.size, i.version)
             for i in chunk
-            if not skips(i.name)
+            if i.name not in skipped
         ]
         yield Listed(Packed.of(audio), skipped=len(chunk) - len(audio))
 

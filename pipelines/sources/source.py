@@ -15,6 +15,7 @@ import pyarrow as pa
 from earmark.catalog.format.parquet import rows_of
 from earmark.catalog.snapshots import snapshot_numbers
 from earmark.hashing.audio.reader import Limits
+from earmark.hashing.document import claims_to_be_a_hash, is_document
 from earmark.hashing.keys import Key
 from earmark.isolation.pool import CrashError, LentFile
 from earmark.lookup.keys import load_key
@@ -31,6 +32,7 @@ from earmark.schemas.errors import (
     UsageError,
 )
 from earmark.schemas.tables import Pairs
+from earmark.schemas.uploads import upload_id_of
 from earmark.storage.locations import locate, open_store
 from earmark.storage.names import name_to_text, text_to_name
 from earmark.storage.store import ArchivedObject, Store
@@ -39,6 +41,8 @@ Result = TypeVar("Result")
 
 STALL_SECONDS = 120.0
 DENIED, ABSENT = "permission denied", "no such file"
+_CLAIM_WITHIN_BYTES = 1 << 20
+"""Earmark writes `earmark_hash` first, and sorted keys put only a few hours' anchors before it."""
 _ROWS_NAME = "python"
 _OPENING_COST_BYTES = 16_384
 
@@ -93,6 +97,11 @@ class Source:
     id_prefix: str = ""
     rows: tuple[Packed[SourceObject], ...] = field(default=(), repr=False)
     """A manifest that was given in memory."""
+    holds_kept: bool = False
+    """Whether it may hold what `serve --keep` wrote."""
+
+    def id_of(self, name: str) -> str:
+        return upload_id_of(name_to_text(name)) if self.holds_kept else name_to_text(name)
 
     @classmethod
     def of_rows(cls, rows: Rows) -> Source:
@@ -112,7 +121,8 @@ class Source:
         if path and not path.exists():
             raise NotFoundError(f"{name_to_text(store.url)}: no such file or folder")
         if not path.is_dir() if path else _is_object(os.fspath(location)):
-            return cls("manifest" if is_manifest(store.url) else "file", store.url, encoding)
+            is_table = is_manifest(store.url) and not is_hash_document(store.url)
+            return cls("manifest" if is_table else "file", store.url, encoding)
         if path and snapshot_numbers(store):
             raise UsageError(f"{name_to_text(store.url)}: is a catalog, not a source of audio")
         excluded = _prefix_of(output, store) if output else None
@@ -133,6 +143,21 @@ def absolute_url(location: str | os.PathLike[str] | None) -> str | None:
         return None
     store, name = locate(location)
     return store.url_of(name)
+
+
+def is_hash_document(url: str) -> bool:
+    """Whether a file that is named as JSON is the output of `earmark hash`, and can be read."""
+    if not url.lower().endswith(".json"):
+        return False
+    store, name = locate(url)
+    try:
+        with store.open(name) as file:
+            content = file.read(_CLAIM_WITHIN_BYTES)
+    except StoreError as error:
+        if isinstance(error, NotFoundError | ArchivedObject) or is_unreadable(error):
+            return False
+        raise
+    return is_document(content) and claims_to_be_a_hash(content)
 
 
 def _is_object(url: str) -> bool:

@@ -45,7 +45,7 @@ def probed(tables, words):
     bits = np.unpackbits(np.resize(words, 4).view(np.uint8), bitorder="little")
     probes = RowProbes(encode(np.float32(bits[None] - 0.5)), np.arange(1), 100).into(tables, 1)
     assert len(probes.buckets) == len(tables.addresses)
-    found = work_space()
+    found = work_space(0)
     return found[1, : read_compiled(probes, *tables, found)[1]].tolist()
 
 

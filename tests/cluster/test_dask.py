@@ -179,6 +179,19 @@ def test_duplicates_in_parts(nights, cluster, world):
     assert cluster.run(*world.duplicates("dask"), "--parts=2") == world.local["duplicates"]
 
 
+def test_rescan(nights, cluster, world, driver):
+    keyed = f"--key-file={world.url('key')}", "--json"
+    (kept,) = cluster.run("ingest", *map(world.url, ("uploads", "kept")), "--uploads", *keyed)
+    assert (kept["added"], kept["skipped"], kept["rejected"]) == (20, 0, 1)
+    catalogs = world.url("dask"), world.url("kept")
+    (report,) = cluster.run("rescan", *catalogs, world.url("rescanned"), "--parts=2", *keyed)
+    assert cluster.on_both("GET", "/o/audio/", "alt=media")
+    assert (report["tracks"], report["matched"], report["next_since"]) == (23, 10, 2)
+    pairs = itemgetter("query", "track")
+    expected = [pairs(row) for row in matches_in(world.url("local-matches")) if row["track"]]
+    assert list(map(pairs, matches_in(world.url("rescanned")))) == expected
+
+
 def test_shards_are_built_on_both_workers(nights, cluster, world):
     # Three shards, dealt at random, often go to one worker; never each time.
     for _ in range(12):

@@ -98,11 +98,22 @@ def test_the_nodes_hold_every_part_and_the_front_knows_them_all():
 @pytest.mark.parametrize(
     "container",
     [NIGHTLY["spec"]["initContainers"][0]]
-    + [template["spec"]["containers"][0] for template in (LOOKUP, FRONT, NODES["template"])],
-    ids=["ingest", "lookup", "front", "node"],
+    + [one["spec"]["containers"][0] for one in (NIGHTLY, LOOKUP, FRONT, NODES["template"])],
+    ids=["ingest", "rescan", "lookup", "front", "node"],
 )
 def test_a_container_holds_all_its_workers_at_their_limits(container):
     limits, requests = (container["resources"][kind] for kind in ("limits", "requests"))
     workers = command_of(container)["workers"] or int(limits["cpu"])
     assert requests["memory"] == limits["memory"]
     assert workers * WORKER_BYTES + DRIVER_BYTES <= int(limits["memory"].removesuffix("Gi")) << 30
+
+
+@pytest.mark.parametrize("service", [LOOKUP, FRONT], ids=["lookup", "front"])
+def test_the_night_rescans_what_the_service_keeps(service):
+    steps = NIGHTLY["spec"]["initContainers"] + NIGHTLY["spec"]["containers"]
+    night = {step["name"]: command_of(step) for step in steps}
+    kept, again = night["ingest-uploads"], night["rescan"]
+    assert command_of(service["spec"]["containers"][0])["keep"] == kept["source"]
+    assert kept["uploads"] and kept["catalog"] == again["uploads"]
+    assert (again["catalog"], again["since"]) == (night["ingest"]["catalog"], "last")
+    assert list(night)[-1] == "rescan" and "{date}" in again["output"]

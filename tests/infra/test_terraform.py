@@ -2,17 +2,21 @@
 
 import re
 import socket
+from dataclasses import replace
 
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 
+from earmark.catalog.commit import transaction
 from earmark.pipelines.duplicates.command import duplicates
 from earmark.pipelines.ingest.command import ingest
 from earmark.pipelines.match.command import match
+from earmark.pipelines.rescan.command import rescan
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.schemas.errors import EarmarkError
+from earmark.schemas.snapshot import SchemeIndex
 from earmark.storage.capacity import DRIVER_BYTES, WORKER_BYTES
-from support.catalogs import add_simulated
+from support.catalogs import add_simulated, index_of
 from support.infra import evaluate, named_values, parse_command, resources, terraform_text
 
 
@@ -35,7 +39,8 @@ def test_every_reference_is_declared_and_every_value_is_used():
 def test_only_the_pipeline_writes_and_never_to_the_audio_or_the_keys():
     roles = evaluate("${local.bucket_roles}")
     writers = {grant for grant, role in roles.items() if role != "roles/storage.objectViewer"}
-    assert writers == {"driver catalog", "worker catalog"}
+    written = ("catalog", "uploads", "rescans")
+    assert writers - {"lookup kept"} == {f"{a} {b}" for a in ("driver", "worker") for b in written}
     assert not re.search(r"roles/(owner|editor|\S*[aA]dmin)", terraform_text())
 
 
@@ -47,7 +52,9 @@ def test_gc_erases_from_the_catalog_while_audio_and_keys_can_be_restored():
         for name, body in buckets.items()
     }
     assert retention == {"kept": "${each.value * 86400}", "temp": 0}
-    assert evaluate(buckets["kept"]["for_each"]) == {"audio": 7, "catalog": 0, "keys": 7}
+    erased, restorable = ("catalog", "kept", "uploads"), ("audio", "keys", "rescans")
+    days = dict.fromkeys(erased, 0) | dict.fromkeys(restorable, 7)
+    assert evaluate(buckets["kept"]["for_each"]) == days
     assert not any("versioning" in body for body in buckets.values())
 
 
@@ -64,6 +71,11 @@ def test_a_workers_threads_fit_its_memory(commands):
 def test_the_jobs_commands_parse(commands):
     assert (commands["ingest"]["source"], commands["ingest"]["prune"]) == ("gs://audio", True)
     assert commands["ingest"]["catalog"] == commands["gc"]["catalog"] == "gs://catalog"
+    kept, again = commands["ingest-uploads"], commands["rescan"]
+    assert kept["uploads"] and kept["catalog"] == again["uploads"] == "gs://uploads"
+    assert (again["since"], again["output"]) == ("last", "gs://rescans/{date}")
+    names = [one["beam_options"][0] for one in (commands["ingest"], kept, again)]
+    assert len(set(names)) == 3 and all(name.startswith("--job_name=") for name in names)
 
 
 def test_beam_knows_every_option(commands):
@@ -71,7 +83,7 @@ def test_beam_knows_every_option(commands):
     assert len(PipelineOptions(given).get_all_options(drop_default=True)) == len(given)
 
 
-@pytest.mark.parametrize("job", ["ingest", "match", "duplicates"])
+@pytest.mark.parametrize("job", ["ingest", "match", "rescan", "duplicates"])
 def test_dataflow_translates_the_job(job, commands, tmp_path, monkeypatch):
     results, run = [], beam.Pipeline.run
     monkeypatch.setattr(beam.Pipeline, "run", lambda *a: results.append(run(*a)) or results[-1])
@@ -91,6 +103,11 @@ def test_dataflow_translates_the_job(job, commands, tmp_path, monkeypatch):
             ingest(source, tmp_path / "new", key_file=key, **options)
         elif job == "match":
             match(catalog, source, tmp_path / "out", **options)
+        elif job == "rescan":
+            with transaction(tmp_path / "uploads", "ingest", create=True) as opened:
+                empty = SchemeIndex(index_of(catalog).identity)
+                opened.commit(replace(opened.base, schemes=(empty,), uploads=True), {})
+            rescan(catalog, tmp_path / "uploads", tmp_path / "out", **options)
         else:
             duplicates(catalog, **options)
 

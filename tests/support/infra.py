@@ -16,8 +16,10 @@ INFRA = TOP / "infra"
 _SAMPLES = {
     "var.project": "sample-project",
     "var.image_tag": "0.1.0",
-    'google_storage_bucket.kept["audio"].url': "gs://audio",
-    'google_storage_bucket.kept["catalog"].url': "gs://catalog",
+    **{
+        f'google_storage_bucket.kept["{name}"].url': f"gs://{name}"
+        for name in ("audio", "catalog", "kept", "uploads", "rescans")
+    },
     "google_storage_bucket.temp.url": "gs://temp",
     'google_service_account.account["worker"].email': "worker@example.com",
     "google_artifact_registry_repository.images.repository_id": "earmark",

@@ -1,10 +1,12 @@
-"""`earmark duplicates` and `earmark match`."""
+"""`earmark duplicates`, `match` and `rescan`."""
 
+import re
+from datetime import UTC, datetime
 from typing import Annotated
 
 import typer
 
-from earmark.cli.commands.ingest import BeamArguments, EncodingOption, WorkersOption
+from earmark.cli.commands.ingest import BeamArguments, EncodingOption, WorkersOption, running
 from earmark.cli.options import (
     CatalogArgument,
     EffortOption,
@@ -22,7 +24,14 @@ from earmark.cli.output import (
     printing_log,
     progress,
 )
-from earmark.schemas.bulk import DEFAULT_MIN_SHARE, MATCH_STALL_SECONDS, DuplicateGroup
+from earmark.schemas.bulk import (
+    DEFAULT_MIN_SHARE,
+    MATCH_STALL_SECONDS,
+    DuplicateGroup,
+    MatchReport,
+    RescanReport,
+)
+from earmark.schemas.errors import UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
 
 PartsOption = Annotated[
@@ -31,6 +40,17 @@ PartsOption = Annotated[
         metavar="N",
         help="Search the catalog in N parts, so that a worker holds one at a time. "
         "By default 1, or on a cluster as many as the index has.",
+    ),
+]
+OverwriteOption = Annotated[
+    bool, typer.Option("--overwrite", help="Replace the results that OUTPUT holds.")
+]
+DecidingOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="FILE",
+        help="Fill in `decision` and `reason` by this policy, as `filter` would. It also sets "
+        "the effort and the false-match rate.",
     ),
 ]
 
@@ -100,21 +120,12 @@ def match(
         str, typer.Argument(metavar="OUTPUT", help="A folder or prefix for the Parquet files.")
     ],
     beam_options: BeamArguments = None,
-    policy: Annotated[
-        str | None,
-        typer.Option(
-            metavar="FILE",
-            help="Fill in `decision` and `reason` by this policy, as `filter` would. It also sets "
-            "the effort and the false-match rate.",
-        ),
-    ] = None,
+    policy: DecidingOption = None,
     scheme: SchemeOption = None,
     key_file: KeyFileOption = None,
     effort: EffortOption = Effort.NORMAL,
     false_match_rate: FalseMatchRateOption = DEFAULT_FALSE_MATCH_RATE,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the results that OUTPUT holds.")
-    ] = False,
+    overwrite: OverwriteOption = False,
     workers: WorkersOption = None,
     parts: PartsOption = None,
     encoding: EncodingOption = None,
@@ -163,6 +174,85 @@ def match(
         f"{report.unreadable:,} unreadable, {report.skipped:,} skipped, "
         f"against snapshot {report.snapshot}."
     )
-    if policy:
+    _print_decisions(report)
+
+
+def _print_decisions(report: MatchReport | RescanReport) -> None:
+    if report.policy:
         counts = f"{report.blocked:,} blocked, {report.to_review:,} to review"
         print_line(f"{counts}, {report.allowed:,} allowed.")
+
+
+def rescan(
+    catalog: CatalogArgument,
+    uploads: Annotated[
+        str, typer.Argument(metavar="UPLOADS", help="A catalog that `ingest --uploads` made.")
+    ],
+    output: Annotated[
+        str,
+        typer.Argument(
+            metavar="OUTPUT",
+            help="A folder or prefix for the Parquet files. `{date}` in it is today's, in UTC.",
+        ),
+    ],
+    beam_options: BeamArguments = None,
+    since: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SNAPSHOT",
+            help="Search for the tracks that arrived after this snapshot of CATALOG, or with "
+            "`last`, after the last rescan. Default: all tracks.",
+        ),
+    ] = None,
+    policy: DecidingOption = None,
+    key_file: KeyFileOption = None,
+    effort: EffortOption = Effort.NORMAL,
+    false_match_rate: FalseMatchRateOption = DEFAULT_FALSE_MATCH_RATE,
+    overwrite: OverwriteOption = False,
+    workers: WorkersOption = None,
+    parts: PartsOption = None,
+    stall_seconds: Annotated[
+        float, typer.Option(metavar="S", help="Give up on a track that stalls this long, twice.")
+    ] = MATCH_STALL_SECONDS,
+    json: JsonOption = False,
+) -> None:
+    """Find the uploads that hold CATALOG's new tracks, without the uploads' audio.
+
+    OUTPUT gets the rows of `match`, for the uploads that match. Safe to interrupt and to run again.
+    A track that cannot be read is named, and the next rescan takes it up.
+    """
+    from earmark.pipelines.rescan.command import rescan as run
+
+    if since not in (None, "last") and not re.fullmatch("[0-9]{1,18}", since):
+        raise UsageError(f"--since takes a snapshot's number or `last`, not {since!r}")
+    # A scheduler's arguments are fixed, yet each night's rows need a folder of their own.
+    output = output.replace("{date}", datetime.now(UTC).date().isoformat())
+    with printing_log("earmark.policy", "warning"), running("Rescanning") as report_progress:
+        report = run(
+            catalog,
+            uploads,
+            output,
+            since="last" if since == "last" else int(since or 0),
+            policy=policy,
+            key_file=key_file,
+            effort=effort,
+            false_match_rate=false_match_rate,
+            overwrite=overwrite,
+            workers=workers,
+            parts=parts,
+            stall_seconds=stall_seconds,
+            beam_options=beam_options or (),
+            progress=report_progress,
+        )
+    for warning in report.warnings:
+        print_error(warning, "warning")
+    if unread := len(report.unread_tracks):
+        print_error(f"{unread:,} tracks were not read; the next rescan takes them up", "warning")
+    if json:
+        print_json(report.to_json())
+        return
+    print_line(
+        f"{output}: {report.matched:,} of {report.uploads:,} uploads matched, in a search for "
+        f"{report.tracks:,} tracks. Go on with --since {report.next_since}."
+    )
+    _print_decisions(report)

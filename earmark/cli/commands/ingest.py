@@ -81,7 +81,7 @@ def ingest(
         str,
         typer.Argument(
             metavar="SOURCE",
-            help="A folder, a gs:// or s3:// prefix, one audio file, or a manifest "
+            help="A folder, a gs:// or s3:// prefix, one file or hash document, or a manifest "
             "(CSV, JSON Lines or Parquet; a file or a folder of parts) with the columns uri, id "
             "and any others. A text file of paths, one a line, is a manifest too.",
         ),
@@ -125,6 +125,14 @@ def ingest(
             "--reread",
             help="Only hash again the tracks whose files are in SOURCE, changed or not, and "
             "replace the fingerprints that differ. Adds nothing; ids and owners stay.",
+        ),
+    ] = False,
+    uploads: Annotated[
+        bool,
+        typer.Option(
+            "--uploads",
+            help="SOURCE holds uploads, or what `serve --keep` wrote. Keep every stream and "
+            "archive member of each, in a CATALOG that `rescan` searches.",
         ),
     ] = False,
     key_file: Annotated[
@@ -183,6 +191,7 @@ def ingest(
             retry_rejected=retry_rejected,
             upgrade=upgrade,
             reread=reread,
+            uploads=uploads,
             key_file=key_file,
             source_name=source_name,
             id_prefix=id_prefix,

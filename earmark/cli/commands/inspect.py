@@ -29,7 +29,8 @@ def status(
         return
     print_line(f"Snapshot {found.snapshot} of {found.created}, format {found.format_version}")
     print_line(
-        f"{found.tracks:,} tracks, {clock(found.audio_seconds)} of audio, {decimal(found.bytes)}; "
+        f"{found.tracks:,} {'uploads' if found.uploads else 'tracks'}, "
+        f"{clock(found.audio_seconds)} of audio, {decimal(found.bytes)}; "
         f"{found.rejected:,} rejected, {found.taken_down:,} taken down"
     )
     if found.awaiting_upgrade:

@@ -65,6 +65,14 @@ def serve(
         list[str] | None,
         typer.Option("--node", metavar="URL", help="Be the front of these nodes. Repeat it."),
     ] = None,
+    keep: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PREFIX",
+            help="Write each upload's fingerprints here, never its audio, for `ingest --uploads`. "
+            "Its id is the request's `name`, or else the request's id.",
+        ),
+    ] = None,
 ) -> None:
     """Answer identify and filter requests over HTTP, with a web page to try them.
 
@@ -95,5 +103,6 @@ def serve(
         poll_seconds=poll_seconds,
         part=part,
         nodes=nodes or (),
+        keep=keep,
         on_listening=lambda url: print_line(f"Listening on {url}"),
     )

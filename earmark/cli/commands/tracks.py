@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from earmark.cli.options import CatalogArgument, JsonOption
-from earmark.cli.output import clock, print_json, print_line, print_table
+from earmark.cli.output import clock, print_error, print_json, print_line, print_table
 from earmark.schemas.errors import UsageError
 from earmark.schemas.snapshot import TIME_FORMAT
 
@@ -31,17 +31,26 @@ def tracks(
             help="Only tracks with this metadata, as a policy would select them. Repeat it.",
         ),
     ] = None,
+    since: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            metavar="SNAPSHOT",
+            help="Only the tracks whose audio is new or changed since this snapshot.",
+        ),
+    ] = None,
     removed: Annotated[
         bool, typer.Option("--removed", help="List the takedowns, with their time and reason.")
     ] = False,
     json: JsonOption = False,
 ) -> None:
     """List or search the tracks of CATALOG."""
+    from earmark.catalog.arrivals import Arrivals
     from earmark.catalog.reader import CatalogReader
     from earmark.lookup.track_search import find_takedowns, find_tracks
 
-    if removed and (source or metadata):
-        raise UsageError("a takedown has no source or metadata; search its id or reason as TEXT")
+    if removed and (source or metadata or since is not None):
+        raise UsageError("--removed takes only TEXT, which is looked for in ids and reasons")
     if odd := [condition for condition in metadata or () if "=" not in condition]:
         raise UsageError(f"--metadata takes NAME=VALUE, not {odd[0]!r}")
     reader = CatalogReader.open(catalog)
@@ -50,17 +59,20 @@ def tracks(
         _print_takedowns(((i, at.strftime(TIME_FORMAT), why) for i, at, why in found), json)
     else:
         wanted = [condition.partition("=")[::2] for condition in metadata or ()]
-        _print_tracks(find_tracks(reader, texts or (), source, wanted), json)
+        arrivals = None if since is None else Arrivals(reader.store, reader.snapshot, since)
+        _print_tracks(find_tracks(reader, texts or (), source, wanted, arrivals), json)
+        for warning in arrivals.warnings if arrivals else ():
+            print_error(warning, "warning")
 
 
 def _print_tracks(found: Iterable[tuple[Any, ...]], json: bool) -> None:
     if json:
-        for track, seconds, source, metadata in found:
+        for track, seconds, source, metadata, arrived in found:
             record = {"track": track, "seconds": round(seconds, 3), "source": source}
-            print_json({**record, "metadata": dict(metadata)})
+            print_json({**record, "metadata": dict(metadata), "arrived": arrived})
     elif rows := [
         (track, clock(seconds), source, "; ".join(map("=".join, metadata)))
-        for track, seconds, source, metadata in found
+        for track, seconds, source, metadata, _ in found
     ]:
         print_table(("track", "length", "source", "metadata"), rows)
     else:

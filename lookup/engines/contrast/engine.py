@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections import defaultdict
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +10,18 @@ from earmark.catalog.open_index import OpenIndex
 from earmark.hashing.blas import one_blas_thread
 from earmark.hashing.schemes.contrast import Contrast
 from earmark.lookup.engines.contrast import tuning
-from earmark.lookup.engines.contrast.frames.query import AudioQuery, Query, StoredQuery
-from earmark.lookup.engines.contrast.scoring.evidence import Evidence
+from earmark.lookup.engines.contrast.frames.query import (
+    AudioQuery,
+    Query,
+    SampleBlocks,
+    StoredQuery,
+)
 from earmark.lookup.engines.contrast.scoring.model import Judge
 from earmark.lookup.engines.contrast.seeding.plan import PLANS, Plan
 from earmark.lookup.engines.contrast.seeding.tables import searchables
 from earmark.lookup.engines.contrast.tracing.echoes import is_echo, strongest
-from earmark.lookup.engines.contrast.tracing.resolve import plays_of
-from earmark.lookup.engines.contrast.tracing.trace import Stretch, Trace
+from earmark.lookup.engines.contrast.tracing.resolve import Settled, accepted, described, plays_of
+from earmark.lookup.engines.contrast.tracing.trace import Trace
 from earmark.lookup.engines.contrast.tracker import Tracker
 from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.schemas.fingerprint import Fingerprint, Floats
@@ -58,37 +60,24 @@ class _AudioSearch:
     def __init__(self, engine: ContrastEngine, options: SearchOptions) -> None:
         plan = PLANS[options.effort]
         self._rate = engine.scheme.sample_rate
-        self._block = self._rate * (_LIVE_BLOCK_SECONDS if options.live else _BLOCK_SECONDS)
+        seconds = _LIVE_BLOCK_SECONDS if options.live else _BLOCK_SECONDS
+        self._blocks, self._samples = SampleBlocks(self._rate * seconds), 0
         self._query = AudioQuery(engine.scheme)
         self._plays = _Plays(engine, self._query, plan, options)
-        self._waiting = [np.empty(0, np.float32)]
-        self._fed = self._samples = 0
 
     def feed(self, samples: Floats) -> list[Play]:
-        ended: list[Play] = []
-        self._waiting.append(samples.copy())  # The caller may use its array again.
-        self._fed += len(samples)
-        while self._fed - self._samples >= self._block:
-            ended += self._take(self._block, last=False)
-        return ended
+        blocks = self._blocks.feed(samples)
+        return [play for block in blocks for play in self._take(block, last=False)]
 
     def finish(self) -> list[Play]:
-        return self._take(self._fed - self._samples, last=True) + self._plays.finish()
+        return self._take(self._blocks.rest(), last=True) + self._plays.finish()
 
     @one_blas_thread()
-    def _take(self, count: int, *, last: bool) -> list[Play]:
+    def _take(self, samples: Floats, *, last: bool) -> list[Play]:
         self._query.forget_before(self._query.end - self._plays.ticks(_HISTORY_SECONDS))
-        waiting = np.concatenate(self._waiting) if len(self._waiting) > 1 else self._waiting[0]
-        self._query.feed(waiting[:count], last=last)
-        self._waiting, self._samples = [waiting[count:]], self._samples + count
+        self._query.feed(samples, last=last)
+        self._samples += len(samples)
         return self._plays.advance(self._samples / self._rate)
-
-
-class _Settled(NamedTuple):
-    """A play whose confidence waits for the query's full length."""
-
-    play: Play
-    evidence: list[Evidence]
 
 
 class _Plays:
@@ -102,7 +91,7 @@ class _Plays:
         self._seconds, frame_ticks = 0.0, engine.scheme.frame_ticks
         self._tracker = Tracker(query, engine.targets, plan, frame_ticks, options, self._judge())
         self._follower = self._tracker.follower
-        self._settled: list[_Settled] = []
+        self._settled: list[Settled] = []
         self._settled_until: dict[int, float] = {}
 
     def ticks(self, seconds: float) -> int:
@@ -146,7 +135,8 @@ class _Plays:
                     self._settled_until[track_key] = end
                     longest = max(parts, key=lambda part: len(part.steps))
                     if not is_echo(track_key, longest.agreement, sources):
-                        self._settled.append(self._describe(parts))
+                        settled = described(parts, self._scheme, self._seconds, self._judge())
+                        self._settled.append(settled)
                 else:
                     wanted.update(part.trace for part in parts)
         self._follower.traces = [
@@ -161,55 +151,6 @@ class _Plays:
             if track_key in followed or end >= self._query.first
         }
 
-    def _describe(self, parts: list[Stretch]) -> _Settled:
-        scheme = self._scheme
-        wholes = [self._whole_score(part) for part in parts]
-        main = parts[int(np.argmax(wholes))].trace
-        query_start = float(parts[0].steps["tick"][0]) * scheme.tick_seconds
-        query_end = float(parts[-1].steps["tick"][-1]) * scheme.tick_seconds
-        track_start = parts[0].first_frame * scheme.frame_seconds
-        track_end = (parts[-1].first_frame + len(parts[-1].steps) - 1) * scheme.frame_seconds
-        tempo = main.line.warp.tempo
-        slip = track_end - track_start - tempo * (query_end - query_start)
-        if abs(slip) > 1.5 * scheme.tick_seconds:
-            tempo = (track_end - track_start) / (query_end - query_start)
-        # Frames are points in time; a play that comes close to an edge reaches it.
-        before = min(query_start, track_start / tempo)
-        after = min(
-            self._seconds - query_end, (len(main.frames) * scheme.frame_seconds - track_end) / tempo
-        )
-        before, after = (gap if gap < tuning.EDGE_SECONDS else 0.0 for gap in (before, after))
-        track_start, track_end = track_start - before * tempo, track_end + after * tempo
-        if main.line.warp.reversed:  # Its frames were counted from the track's end.
-            last = (len(main.frames) - 1) * scheme.frame_seconds
-            track_start, track_end = last - track_end, last - track_start
-        play = Play(
-            track_key=main.track_key,
-            query_start=query_start - before,
-            query_end=query_end + after,
-            track_start=track_start,
-            track_end=track_end,
-            score=float(np.linalg.norm(wholes)),
-            confidence=0.0,
-            tempo=tempo,
-            pitch_cents=float(main.stretch.steps["cents"].mean(dtype=np.float64)),
-            # How much of the query it explains. A score would favour a short, lively stretch.
-            merit=sum(float(part.steps["similarity"].sum()) for part in parts) / tempo,
-            agreement=b"".join(part.agreement.tobytes() for part in parts),
-            reversed=main.line.warp.reversed,
-        )
-        return _Settled(play, [one for part in parts for one in part.evidence])
-
-    def _whole_score(self, part: Stretch) -> float:
-        """The score of a window, grown as if the play were one long window."""
-        scores = [self._judge().score(window) for window in part.windows] or [0.0]
-        length = max(len(part.steps) / tuning.SCORED_FRAMES, 1)
-        return float(max(*scores, sum(scores) / len(scores) * length**0.5))
-
     def _release(self) -> list[Play]:
-        judge, plays = self._judge(), []
-        for play, evidence in self._settled:
-            if judge.accepts(log_doubt := judge.log_doubt(evidence)):
-                plays.append(dataclasses.replace(play, confidence=judge.confidence(log_doubt)))
-        self._settled = []
-        return sorted(plays, key=lambda play: -play.merit)
+        settled, self._settled = self._settled, []
+        return accepted(settled, self._judge())

@@ -240,6 +240,23 @@ LONG_PIECE_FRAMES = 28
 PIECE_CHOICE_COST = 4.0
 """Of the squared standard score, for each nat of choice. Independent bits would give 2."""
 
+# A track as the query, among kept uploads: `rescan`.
+
+HIDDEN_WHEN_KEPT = 0.08, 0.62
+"""As `HIDDEN`, for keeping the network's prediction beside an upload's own frames."""
+INDEXED_ODDS = 1.0
+"""The RMS of the log-odds from which a predicted frame goes into the index."""
+RESCAN_PLAIN, RESCAN_SPACING = Depth(0, in_a_tier=48, growth=1.1, sureness=2), 3
+"""For a track at its own tempo and pitch, and the ticks between the probed ones."""
+RESCAN_USUAL, RESCAN_USUAL_SPACING = Depth(0, in_a_tier=12, growth=1.05, sureness=2), 5
+"""The same for changes of tempo, for reversal, and for changes of pitch within `USUAL_CENTS`."""
+RESCAN_RARE, RESCAN_RARE_SPACING = Depth(0, in_a_tier=8, growth=1.05), 13
+"""The same for the other pitches, and for shifted frequencies."""
+RESCAN_THOROUGH_FACTOR = 6
+"""On all those probes, at the highest effort."""
+COVERED_SHARE = 0.9
+"""A run needs no tracing if so much of it lies within a trace that agrees as well."""
+
 # Judging a trace: `strangers`, for false matches and likenesses.
 
 SCORED_FRAMES = 192

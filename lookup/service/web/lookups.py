@@ -19,7 +19,7 @@ from earmark.lookup.filter.policy import IdentifiedPolicy
 from earmark.lookup.filter.verdict import decide, unreadable
 from earmark.lookup.service.refusal import Refusal
 from earmark.lookup.service.supervisor import Supervisor
-from earmark.lookup.service.web.request_log import respond
+from earmark.lookup.service.web.request_log import entry_of, respond
 from earmark.lookup.service.web.uploads import receive_upload, unless_abandoned
 from earmark.lookup.service.worker import Job
 from earmark.schemas.results import Identification
@@ -59,17 +59,23 @@ class Lookups:
 
     async def search(self, request: Request, job: Job) -> Response:
         supervisor, rules = self._supervisor, self._supervisor.policy.current
+        kept: dict[str, str | None] = {}
         try:
             if part := supervisor.setup.part:
                 cause = f"this node holds only part {part} of the catalog"
                 raise Refusal(421, f"{cause}; ask the front, `earmark serve --node URL ...`")
             with self.acquire_slot():
                 async with receive_upload(request, self._limits) as (file, file_name):
+                    # Many forms call their file the same, so that name cannot be an id.
+                    upload_id = job.name or entry_of(request.scope).id
                     job = replace(job, name=job.name or file_name or _UNNAMED)
                     rules = supervisor.policy.current  # An upload can take minutes.
                     answering = supervisor.answer(_as_ruled(job, rules), file)
                     status, outcome, body = await unless_abandoned(request, answering)
-            answer = json.loads(body if status == 422 else unless_refused(status, body))
+                    answer = json.loads(body if status == 422 else unless_refused(status, body))
+                    if supervisor.setup.keep and status == 200:
+                        failure = await supervisor.keep(file, upload_id, answer["snapshot"])
+                        kept = {"kept": None if failure else upload_id, "keep_error": failure}
         except Refusal as refusal:
             return respond(
                 request.scope, _unchecked(job, refusal, rules), refusal.status, refusal.headers
@@ -79,7 +85,7 @@ class Lookups:
             outcome = answer["decision"]
         supervisor.metrics.answers.labels(job.action, outcome).inc()
         catalog = name_to_text(supervisor.setup.location)
-        return respond(request.scope, {**answer, "catalog": catalog}, status)
+        return respond(request.scope, {**answer, **kept, "catalog": catalog}, status)
 
 
 def unless_refused(status: int, body: bytes) -> bytes:

@@ -17,6 +17,9 @@ class IdentifyAnswer(Identification):
 
     catalog: str
     request_id: str
+    kept: str | None = None
+    """With `--keep`, the id of the fingerprints that were written, or else null."""
+    keep_error: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +72,7 @@ PARAMETERS = {
     for name, description, schema in (
         (
             "name",
-            "A label, given back as `query`.",
+            "A label, given back as `query`. With `--keep` it is the upload's id.",
             {"type": "string", "maxLength": MAX_NAME_CHARACTERS},
         ),
         ("effort", "How far to search.", {"type": "string", "enum": list(map(str, Effort))}),

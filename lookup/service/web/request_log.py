@@ -27,8 +27,9 @@ _LONGEST_PATH = 1024
 _LOGGED = (
     *("snapshot", "scheme", "query", "seconds", "incomplete", "warnings"),
     *("policy", "decision", "reason", "evidence", "matches", "code", "error"),
+    *("kept", "keep_error"),
 )
-_CLIENTS_TEXT = ("path", "query", "reason", "error", "warnings", "member")
+_CLIENTS_TEXT = ("path", "query", "reason", "error", "warnings", "member", "kept", "keep_error")
 
 
 def log_to_stderr() -> None:

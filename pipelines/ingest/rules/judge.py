@@ -99,7 +99,7 @@ class Judge:
         # Even so, the row gains a digest, and the tags and warnings of today's decoder.
         kept = track if track.version == item.version else row
         same = Verdict("unchanged", (RowEdit(Action.RELABEL, kept),))
-        replaced = self._read(row._replace(key=self._key(item)), self._schemes, "changed")
+        replaced = self._read(self._arriving(row, item), self._schemes, "changed")
         return Check(item, track, same, Verdict(read=replaced), by_fingerprint=True)
 
     def removed_id(self, item: SourceObject, described: bool) -> Verdict:
@@ -139,7 +139,7 @@ class Judge:
     def _new_audio(
         self, item: SourceObject, old: TrackRow | None, reject: RejectRow | None
     ) -> Verdict:
-        row = with_new_file(old, item)._replace(key=self._key(item)) if old else self._row(item)
+        row = self._arriving(with_new_file(old, item) if old else self._row(item), item)
         read = self._read(row, self._schemes, "changed" if old else "added")
         verdict = self._unless_rejected(read, reject)
         if verdict.read and not self._options.dry_run:
@@ -165,6 +165,9 @@ class Judge:
             return Verdict("still_rejected")
         edit = RowEdit(Action.REJECT, self._row(item)._replace(version=version), reason)
         return Verdict("rejected", (edit,), f"{item.id}: {reason}")
+
+    def _arriving(self, row: TrackRow, item: SourceObject) -> TrackRow:
+        return row._replace(key=self._key(item), arrived=self._base + 1)
 
     def _key(self, item: SourceObject) -> int:
         return new_track_key(item.id, item.uri, item.version, self._base)

@@ -71,6 +71,26 @@ class Query(Protocol):
         """The frames that the catalog would hold, if the query is a track under this warp."""
 
 
+class SampleBlocks:
+    """Cuts samples into blocks of one size, so that no result depends on how they arrived."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._count = size, 0
+        self._waiting = [np.empty(0, np.float32)]
+
+    def feed(self, samples: Floats) -> list[Floats]:
+        self._waiting.append(samples.copy())  # The caller may use its array again.
+        self._count += len(samples)
+        if self._count < self._size:
+            return []
+        *blocks, rest = np.split(self.rest(), range(self._size, self._count + 1, self._size))
+        self._waiting, self._count = [rest], len(rest)
+        return blocks
+
+    def rest(self) -> Floats:
+        return np.concatenate(self._waiting)
+
+
 class AudioQuery:
     """It is also analysed halfway between the scheme's bands, to be read at any pitch."""
 

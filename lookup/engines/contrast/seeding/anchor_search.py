@@ -89,7 +89,7 @@ def _collect(
     layout: Layout,
     hits: NDArray[Any],
 ) -> int:
-    found, taken = work_space(), np.zeros(len(peaks), np.int64)
+    found, taken = work_space(0), np.zeros(len(peaks), np.int64)
     probe, count, reach = 0, 0, len(allowed) // 2
     while probe < len(probes.buckets):
         probe, near = read_postings(

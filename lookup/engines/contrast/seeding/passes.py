@@ -36,7 +36,7 @@ CANDIDATE = np.dtype(
 
 def together(batches: Sequence[NDArray[Any]]) -> NDArray[Any]:
     """Candidates in one array. NumPy joins records six times slower than plain numbers."""
-    return np.concatenate([batch.view("f8") for batch in batches]).view(CANDIDATE)
+    return np.concatenate([[], *(batch.view("f8") for batch in batches)]).view(CANDIDATE)
 
 
 class _Rows(NamedTuple):
@@ -54,6 +54,8 @@ class Passes(NamedTuple):
     judge: Judge
     ignored_track: int
     is_first_block: bool
+    copies: int = 0
+    """As in `Sweep`."""
 
     def thinned(self, ticks: NDArray[np.int64]) -> NDArray[np.int64]:
         return ticks[:: self._spacing(len(ticks), tuning.DENSE_ROWS, tuning.DENSE_SPACING)]
@@ -87,16 +89,16 @@ class Passes(NamedTuple):
         return found
 
     def in_lanes(
-        self, lanes: Iterable[Lane], ticks: NDArray[np.int64], depth: Depth
+        self, lanes: Iterable[Lane], ticks: NDArray[np.int64], depth: Depth, spacing: int = 0
     ) -> list[NDArray[Any]]:
+        """Without a `spacing` of the probed ticks, a longer query gets a wider one."""
         if not len(ticks) or not any(probes_into(one, depth) for one in self.targets):
             return []
-        if self.query.calibrated:
+        if not spacing and self.query.calibrated:
             spacing = self._spacing(
                 len(ticks), tuning.RESTORED_WARP_ROWS, tuning.RESTORED_WARP_SPACING
             )
-        else:
-            spacing = self._spacing(len(ticks), tuning.WARP_ROWS, tuning.WARP_SPACING)
+        spacing = spacing or self._spacing(len(ticks), tuning.WARP_ROWS, tuning.WARP_SPACING)
         rows, found = self._rows(ticks, spacing), []
         for warp, tempos in lanes:
             found += self._probe(warp, rows, self._warp_sweep(tempos, rows.spacing), depth)
@@ -196,6 +198,7 @@ class Passes(NamedTuple):
 
     def _probe(self, warp: Warp, rows: _Rows, sweep: Sweep, depth: Depth) -> list[NDArray[Any]]:
         codes, found = self.query.codes(rows.ticks, warp), []
+        sweep = sweep._replace(copies=self.copies)
         sureness = codes.frame_rms[rows.probed] if self.query.calibrated else depth.sureness
         probes = RowProbes(codes, rows.probed, sureness)
         for number, target in enumerate(self.targets):

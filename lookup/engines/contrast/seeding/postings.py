@@ -22,9 +22,9 @@ _HOPELESS = -2 * COSTS_A_NAT
 
 
 @inner()
-def work_space() -> NDArray[np.int64]:
-    """The last argument of `read_postings`."""
-    return np.empty((4, _ROOM), np.int64)
+def work_space(copies: int) -> NDArray[np.int64]:
+    """For `read_postings`, which then reads so many further postings with a word's own tag."""
+    return np.empty((4, _ROOM + copies), np.int64)
 
 
 @inner(_nrt=False)
@@ -63,8 +63,11 @@ def read_postings(
         tag, weights, before = word["tag"], word["weights"], count
         tolerance = int(max(spare, 0) / word["weight_cost"])
         if held > most:
-            start = min(_first_with(tag, start, end, layout), end - most * size)
+            start, copies = _first_with(tag, start, end, layout), len(values) - _ROOM
+            start, stop = min(start, end - most * size), end
             end = start + most * size
+            if copies:
+                end = min(_first_with(tag + 1, end, stop, layout), end + copies * size)
         while start < end:
             posting = _posting(start, size)
             wrong = (posting >> layout.value_bits ^ tag) * 0x01010101010101

@@ -58,6 +58,7 @@ SEED = np.dtype(
 _MAX_SEEDS = 4096
 _FAR_STEPS = (-8, -6, -4, -3, -2, 2, 3, 4, 6, 8)
 _RECENT_ALIGNMENTS = 1024
+_SAME_RUN_FRAMES = 8
 _PREFETCH = 64
 _CACHE_LINE_BYTES = 64
 
@@ -75,6 +76,8 @@ class Sweep(NamedTuple):
     score_floor: float
     ignored_track: int
     """A track key, or -1."""
+    copies: int = 0
+    """If set, up to so many tracks with the same audio all get their seeds, whatever it costs."""
 
 
 class _Rows(NamedTuple):
@@ -91,9 +94,26 @@ class _Rows(NamedTuple):
 
 def find_seeds(target: Searchable, codes: Codes, probes: Probes, sweep: Sweep) -> NDArray[Any]:
     """The rows without a probe serve to follow runs."""
-    seeds, rows = np.empty(_MAX_SEEDS, SEED), _Rows.of(codes, sweep)
-    count = _scan(rows, probes, *target.frames, target.pages, target.tracks, sweep, seeds)
-    return seeds[:count].copy()
+    seeds, rows = np.empty(_MAX_SEEDS + 3 * sweep.copies, SEED), _Rows.of(codes, sweep)
+    index, found, probe = (*target.frames, target.pages, target.tracks), seeds[:0], 0
+    while probe < len(probes.buckets):
+        count, probe = _scan(rows, probes, probe, *index, sweep, seeds)
+        found = _distinct(np.concatenate([found, seeds[:count]])) if sweep.copies else seeds[:count]
+    return found.copy()
+
+
+def _distinct(seeds: NDArray[Any]) -> NDArray[Any]:
+    """The best of the seeds that have one track, and about the same run."""
+    pace = seeds["frames_a_row"]
+    first = seeds["frame"] + (seeds["first_row"] - seeds["row"]) * pace
+    runs = [
+        seeds["track"],
+        first // _SAME_RUN_FRAMES,
+        seeds["first_row"] * pace // _SAME_RUN_FRAMES,
+    ]
+    order = np.lexsort([-seeds["total"], *runs])
+    is_first = np.diff(np.array(runs)[:, order], axis=1, prepend=-1).any(axis=0)
+    return np.asarray(seeds[order[is_first]])
 
 
 def seed_at(target: Searchable, codes: Codes, row: int, frame: int, sweep: Sweep) -> NDArray[Any]:
@@ -136,22 +156,24 @@ def frames_around(pages: NDArray[np.int64], frame: int) -> tuple[Words, int]:
 def _scan(
     rows: _Rows,
     probes: Probes,
+    probe: int,
     addresses: NDArray[np.int64],
     layout: Layout,
     pages: NDArray[np.int64],
     tracks: NDArray[np.int64],
     sweep: Sweep,
     seeds: NDArray[Any],
-) -> int:
-    found, probe, checks = work_space(), 0, tuning.FRAME_CHECKS_A_PROBE
+) -> tuple[int, int]:
+    """From a probe on. Returns the count of seeds, and the probe at which to go on."""
+    found, checks = work_space(sweep.copies), tuning.FRAME_CHECKS_A_PROBE
     floors = np.empty(len(rows.expected), np.float32)
     for row in range(len(floors)):
         weaker = max(tuning.HEARD_SIMILARITY - rows.expected[row], 0)
         floors[row] = sweep.frame_floor - tuning.FRAME_FLOOR_SLOPE * weaker
     # The alignments followed lately, and the last row of each one's run.
-    followed = np.full((_RECENT_ALIGNMENTS, 2), -(1 << 62), np.int64)
+    followed = np.zeros((max(sweep.copies, _RECENT_ALIGNMENTS), 2), np.int64)
     count, floor = 0, sweep.score_floor
-    while probe < len(probes.buckets):
+    while probe < len(probes.buckets) and not 0 < sweep.copies < count:
         probe, passed = read_postings(probes, probe, addresses, layout, checks, found)
         for i in range(_keep_agreeing(rows.planes, pages, found[0], found[1, :passed], floors)):
             row, frame = found[0, i], found[1, i]
@@ -160,16 +182,16 @@ def _scan(
             if not pace:
                 continue
             alignment = round(4 * (frame - row * pace))
-            memory = followed[alignment % _RECENT_ALIGNMENTS]
-            if memory[0] == alignment and row <= memory[1]:
+            memory = followed[alignment % len(followed)]
+            if memory[0] == alignment and row < memory[1]:
                 continue
             seed = seeds[count]
             if _grow(rows, row, frame, pace, pages, tracks, sweep, seed, floor):
-                memory[0], memory[1] = alignment, seed["last_row"]
+                memory[0], memory[1] = alignment, seed["last_row"] + 1
                 count += seed["score"] >= floor
             if count == len(seeds):
                 count, floor = _keep_better_half(seeds)
-    return count
+    return count, probe
 
 
 @inner(_nrt=False)

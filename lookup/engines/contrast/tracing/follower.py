@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from earmark.catalog.format.shard import Shard
 from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.query import PLAIN, Query, Warp
 from earmark.lookup.engines.contrast.restoration.restored_query import RestoredQuery
@@ -87,26 +88,29 @@ class Follower:
 
     def _trace(self, candidate: Any, query: Query) -> Trace | None:
         shard, track = self._targets[int(candidate["target"])].locate(int(candidate["track"]))
-        tempo, cents, hertz = (float(candidate[name]) for name in ("tempo", "cents", "hertz"))
-        warp = Warp(tempo, cents, hertz, bool(candidate["reversed"]))
-        frames, frame = track_frames(shard, track, warp), int(candidate["frame"])
-        frame = len(frames) - 1 - frame if warp.reversed else frame
-        line = Line(frame, float(candidate["tick"]), warp, self._frame_ticks)
-        lines = [fit(query, frames, line) if self._fits_warps else line]
-        # A warp that fits a little better may still fall short of its higher threshold.
-        if warp == PLAIN != lines[0].warp:
-            lines.append(line)
         verifier = Verifier(self._query, self._restored, self.judge, self._fits_warps)
-        for line in lines:
-            if trace := verifier.verified(shard, track, line, query):
-                across = bridge(trace.query, trace, self.traces)
-                self.traces.append(trace)
-                if across and len(
-                    (joined := Trace(shard, track, across, trace.query)).stretch.steps
-                ):
-                    self.traces.append(joined)
-                return trace
-        return None
+        if trace := traced(candidate, shard, track, query, verifier, self._frame_ticks):
+            across = bridge(trace.query, trace, self.traces)
+            self.traces.append(trace)
+            if across and len((joined := Trace(shard, track, across, trace.query)).stretch.steps):
+                self.traces.append(joined)
+        return trace
+
+
+def traced(
+    candidate: Any, shard: Shard, track: int, query: Query, verifier: Verifier, frame_ticks: int
+) -> Trace | None:
+    """Fits a line to a candidate that `query` found, and follows it if it holds."""
+    tempo, cents, hertz = (float(candidate[name]) for name in ("tempo", "cents", "hertz"))
+    warp = Warp(tempo, cents, hertz, bool(candidate["reversed"]))
+    frames, frame = track_frames(shard, track, warp), int(candidate["frame"])
+    frame = len(frames) - 1 - frame if warp.reversed else frame
+    line = Line(frame, float(candidate["tick"]), warp, frame_ticks)
+    lines = [fit(query, frames, line) if verifier.fits_warps else line]
+    # A warp that fits a little better may still fall short of its higher threshold.
+    if warp == PLAIN != lines[0].warp:
+        lines.append(line)
+    return next(filter(None, (verifier.verified(shard, track, one, query) for one in lines)), None)
 
 
 def _share(candidates: Any, start: Any, end: Any) -> Any:

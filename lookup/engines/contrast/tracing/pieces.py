@@ -7,11 +7,12 @@ and the best path through both may jump. The pieces of that path pool their evid
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from earmark.catalog.format.shard import Shard
 from earmark.hashing.compiled import compiled
 from earmark.lookup.engines.contrast import tuning
 from earmark.lookup.engines.contrast.frames.codes import Words, similarity_to
@@ -19,12 +20,15 @@ from earmark.lookup.engines.contrast.frames.query import PLAIN, Query
 from earmark.lookup.engines.contrast.scoring.evidence import Evidence, measured, pooled
 from earmark.lookup.engines.contrast.scoring.model import Judge
 from earmark.lookup.engines.contrast.seeding.passes import CANDIDATE, together
-from earmark.lookup.engines.contrast.seeding.tables import Searchable
 from earmark.lookup.engines.contrast.tracing.fit import Line
 from earmark.lookup.engines.contrast.tracing.trace import Trace, track_frames
 
 _MOST_FRAMES = 4096
 """Of a long track, only the nine minutes around the seeds are compared."""
+
+
+class Locator(Protocol):
+    def locate(self, track: int) -> tuple[Shard, int]: ...
 
 
 class Chain(NamedTuple):
@@ -35,7 +39,7 @@ class Chain(NamedTuple):
 
 
 class PieceFinder:
-    def __init__(self, query: Query, targets: Sequence[Searchable], frame_ticks: int) -> None:
+    def __init__(self, query: Query, targets: Sequence[Locator], frame_ticks: int) -> None:
         self._query, self._targets, self._frame_ticks = query, targets, frame_ticks
         self._leads = np.empty(0, CANDIDATE)
         self._block_start = 0

@@ -53,6 +53,13 @@ _SHIFTS = np.array([[0], [-1], [1]])
 
 
 @dataclass(frozen=True, eq=False)
+class PredictedShard(Shard):
+    """One track whose bits are the network's prediction, as of an upload's hidden music."""
+
+    planes: Words
+
+
+@dataclass(frozen=True, eq=False)
 class Stretch:
     """Consecutive frames of a track, aligned with the query."""
 
@@ -62,6 +69,10 @@ class Stretch:
 
     def part(self, start: int, end: int) -> Stretch:
         return Stretch(self.trace, self.first_frame + start, self.steps[start:end])
+
+    @property
+    def frames(self) -> NDArray[np.int64]:
+        return self.first_frame + np.arange(len(self.steps))
 
     @property
     def agreement(self) -> NDArray[Any]:
@@ -74,7 +85,7 @@ class Stretch:
     def closeness(self) -> NDArray[np.float32]:
         """Each step's similarity, raised by what damage to the query accounts for."""
         similarity, frame_rms = self.steps["similarity"], self.steps["frame_rms"]
-        if not self.trace.query.calibrated:
+        if not self.trace.calibrated:
             return np.asarray(
                 similarity * max(MUSIC_RMS / float(frame_rms.mean() + 1e-9), 1) ** 0.5
             )
@@ -100,7 +111,7 @@ class Stretch:
             return []
         judged = min(count * (1 + trace.contradictions / trace.weight(steps)), tuning.JUDGED_FRAMES)
         coverage = min(count / judged, 1)
-        kind = {"restored": trace.query.calibrated, "warped": trace.warped}
+        kind = {"restored": trace.calibrated, "warped": trace.warped}
         size = min(count, tuning.SCORED_FRAMES)
         hops = -(-2 * (count - size) // size)
         starts = [(count - size) * hop // max(hops, 1) for hop in range(hops + 1)]
@@ -143,6 +154,11 @@ class Trace:
         """For a piece, the evidence of all the pieces around it together."""
         self._shard, self._track = shard, track
         self.frames = track_frames(shard, track, line.warp)
+        self._predicted = None
+        if isinstance(shard, PredictedShard):
+            self._predicted = shard.planes[:: -1 if line.warp.reversed else 1]
+        self.calibrated = query.calibrated or self._predicted is not None
+        """Whether the steps say how well a copy should agree."""
         near = piece or line.frames_within(
             query, max(line.frame - 8, 0), min(line.frame + 9, len(self.frames))
         )
@@ -169,7 +185,7 @@ class Trace:
     def weight(self, steps: NDArray[Any]) -> float:
         """How much these steps could tell. One that a voice hides tells little."""
         frame_rms = steps["frame_rms"][_informative(steps)]
-        if not self.query.calibrated:
+        if not self.calibrated:
             return len(frame_rms)
         return float(np.square(expected_similarity(frame_rms)).sum()) + 1e-9
 
@@ -225,8 +241,12 @@ class Trace:
         else:
             steps["tick"], planes = self._straight(line, frames, drifting=drifting)
             steps["cents"] = line.warp.cents
-        steps["similarity"] = similarities(planes, self.frames[frames.start : frames.stop])
         steps["audible"], steps["signs"] = planes[:, TOTAL] > 0, planes[:, SIGNS : SIGNS + 2]
+        signs = self.frames[frames.start : frames.stop]
+        if self._predicted is not None:  # The odds are then on the track's side.
+            planes = np.ascontiguousarray(self._predicted[frames.start : frames.stop])
+            (signs := np.ascontiguousarray(steps["signs"])).flags.writeable = False
+        steps["similarity"] = similarities(planes, signs)
         steps["frame_rms"] = planes[:, RMS] * RMS_STEP
         steps["active"] = self._active(frames)
         return steps

@@ -16,25 +16,29 @@ from earmark.lookup.engines.contrast.tracing.trace import Stretch, Trace
 class Verifier(NamedTuple):
     heard: Query
     restored: Sequence[Query]
-    """None for a stored fingerprint, which is judged by its own frames alone."""
+    """None for a stored fingerprint, and for a track that is searched for among uploads."""
     judge: Judge
-    may_bend: bool
+    fits_warps: bool
 
     def verified(self, shard: Shard, track: int, line: Line, found_in: Query) -> Trace | None:
         """The trace along this line that convinces most, if any does."""
         plain = Trace(shard, track, line, self.heard).stretch
         holds, level = self._holds(plain), plain.level(tuning.SHORT_FRAMES)
-        if not self.restored:
+        if plain.trace.calibrated or not (self.restored or self.fits_warps):
             return plain.trace if holds else None
         if holds and plain.level(tuning.LONG_FRAMES) >= tuning.CLEAR_SIMILARITY:
             return plain.trace
         if found_in is self.heard and not self._is_worth_restoring(plain):
             return None
         restored = (Trace(shard, track, line, one).stretch for one in self.restored)
-        best = min(restored, key=self._log_doubt)
+        best = min(restored, key=self._log_doubt, default=plain)
         # Clean audio that agrees only in places may be drifting in and out of step.
         share = max((window.share for window in best.windows), default=0)
-        if self.may_bend and level >= tuning.BENDABLE_SIMILARITY and share < tuning.BENDABLE_SHARE:
+        if (
+            self.fits_warps
+            and level >= tuning.BENDABLE_SIMILARITY
+            and share < tuning.BENDABLE_SHARE
+        ):
             bent = Trace(shard, track, line, self.heard, bending=True).stretch
             close = bent.level(tuning.LONG_FRAMES) >= tuning.CLEAR_WHEN_BENT
             if close and len(bent.steps) >= tuning.SHORT_FRAMES and self._holds(bent):

@@ -1,0 +1,1 @@
+"""Searching the uploads that were kept for the tracks that came after them."""
