@@ -32,6 +32,7 @@ from .pipelines.match.command import match as match
 from .pipelines.rescan.command import rescan as rescan
 from .schemas.bulk import DuplicateGroup as DuplicateGroup
 from .schemas.bulk import MatchReport as MatchReport
+from .schemas.bulk import Overlap as Overlap
 from .schemas.bulk import RescanReport as RescanReport
 from .schemas.errors import AudioError as AudioError
 from .schemas.errors import AudioLimitError as AudioLimitError

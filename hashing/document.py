@@ -10,7 +10,7 @@ import codecs
 import dataclasses
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, cast
 
 import numpy as np
@@ -52,6 +52,8 @@ class HashDocument:
     """Warnings, if the file may hold sound that is not in the fingerprint."""
     upload: UploadRecord | None = None
     """Only in what `serve --keep` writes, whose frames are those of all of an upload's sounds."""
+    context: dict[str, str] = field(default_factory=dict)
+    """That of the request in which such an upload came."""
 
     def to_json(self) -> dict[str, Any]:
         """The record that `earmark hash` prints. As JSON, it can stand in for the audio file.
@@ -75,7 +77,7 @@ class HashDocument:
                 {} if anchors is None else {"anchors": base64.b64encode(anchors.tobytes()).decode()}
             ),
             **({"unread": [one[:_LONGEST_WARNING] for one in self.unread]} if self.unread else {}),
-            **({"upload": self.upload} if self.upload else {}),
+            **({"upload": self.upload, "context": self.context} if self.upload else {}),
         }
 
 
@@ -127,6 +129,7 @@ class _Fields(_Strict):
         list[Annotated[str, Field(max_length=_LONGEST_WARNING)]], Field(max_length=64)
     ] = []
     upload: _Upload | None = None
+    context: dict[str, str] = {}
 
 
 def check_document(
@@ -206,7 +209,8 @@ def _parse(content: bytes) -> HashDocument:
     )
     anchors = None if fields.anchors is None else _anchors(fields.anchors, fields.frames)
     fingerprint, unread = Fingerprint(values, active, anchors), tuple(fields.unread)
-    return HashDocument(fields.file, fields.seconds, identity, fingerprint, unread, upload)
+    context = fields.context if upload else {}
+    return HashDocument(fields.file, fields.seconds, identity, fingerprint, unread, upload, context)
 
 
 def _check_spans(upload: UploadRecord, frames: int) -> None:
@@ -235,13 +239,13 @@ def _finite(number: str) -> None:
         raise ValueError("a number is not finite")
 
 
-def _decode(text: str, field: str, size: int) -> bytes:
+def _decode(text: str, name: str, size: int) -> bytes:
     try:
         raw = base64.b64decode(text, validate=True)
     except ValueError:
-        raise ValueError(f"{field}: it is not base64") from None
+        raise ValueError(f"{name}: it is not base64") from None
     if len(raw) != size:
-        raise ValueError(f"{field}: it holds {len(raw)} bytes, where the frames take {size}")
+        raise ValueError(f"{name}: it holds {len(raw)} bytes, where the frames take {size}")
     return raw
 
 

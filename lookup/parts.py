@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from earmark.lookup.engines.contrast.tracing.echoes import AGREEMENT, is_echo, strongest
+from earmark.lookup.variants import with_variants_marked
 from earmark.schemas.results import Contents, Identification, Sound
 
 
@@ -55,11 +56,12 @@ def combined(answers: Sequence[PartialIdentification]) -> Identification:
         for place, plays in by_sound.items()
         for part in {part for part, _ in plays}
     }
-    matches = tuple(
-        match
+    kept = [
+        (match, play[1].tobytes())
         for _, match, part, play in found
         if not is_echo(*play, sources[match.member, match.stream, part])
-    )
+    ]
+    matches = tuple(with_variants_marked([one[0] for one in kept], [one[1] for one in kept]))
     sounds = tuple(map(_as_all_found_it, zip(*(one.sounds for one in answers), strict=True)))
     shared = {field.name: getattr(answers[0], field.name) for field in fields(Identification)}
     return Identification(

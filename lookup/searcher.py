@@ -29,6 +29,7 @@ from earmark.lookup.keys import KeySource, key_location, load_key
 from earmark.lookup.parts import PartialIdentification, note_of
 from earmark.lookup.queries import document_or_audio, name_of, opened
 from earmark.lookup.scheme_choice import chosen_scheme
+from earmark.lookup.variants import with_variants_marked
 from earmark.schemas.errors import InputError, UsageError
 from earmark.schemas.fingerprint import Fingerprint, Floats
 from earmark.schemas.results import (
@@ -258,9 +259,9 @@ class Catalog:
             >>> plays = catalog.engine.search_fingerprint(fingerprint, SearchOptions())
             >>> matches = catalog.matches(plays)
         """
-        return tuple(
-            match_of(play, track, query_seconds) for play, track in self._with_tracks(plays)
-        )
+        found = self._with_tracks(plays)
+        matches = [match_of(play, track, query_seconds) for play, track in found]
+        return tuple(with_variants_marked(matches, [play.agreement for play, _ in found]))
 
     def _with_tracks(self, plays: Sequence[Play]) -> list[tuple[Play, Track]]:
         tracks = self.reader.tracks_by_key({play.track_key for play in plays})
@@ -317,7 +318,7 @@ class Catalog:
         index = self.reader.snapshot.index(self.scheme.name)
         answer = Identification(
             name,
-            tuple(match for _, match in found),
+            tuple(with_variants_marked([m for _, m in found], [p.agreement for p, _ in found])),
             Contents(tuple(sounds)).seconds,
             self.snapshot,
             self.scheme.name,

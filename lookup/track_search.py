@@ -11,7 +11,7 @@ from earmark.catalog.arrivals import Arrivals
 from earmark.catalog.format.parquet import rows_of
 from earmark.catalog.listing import all_takedowns, track_partitions
 from earmark.catalog.reader import CatalogReader
-from earmark.lookup.filter.selection_index import folded
+from earmark.lookup.filter.selection_index import folded, selectable
 from earmark.schemas.tables import Pairs
 from earmark.storage.locations import open_store
 from earmark.storage.names import name_to_text
@@ -31,7 +31,7 @@ def find_tracks(
     def is_wanted(track: str, _: float, owner: str, pairs: Pairs, *_rest: Any) -> bool:
         return (
             (sources is None or owner in sources)
-            and (not wanted or wanted <= _folded_pairs(pairs))
+            and (not wanted or wanted <= selectable(pairs))
             and _holds(words, [track, owner, *(value for _, value in pairs)])
         )
 

@@ -66,6 +66,22 @@ class RescanReport(Report):
 
 
 @dataclass(frozen=True)
+class Overlap(Report):
+    """Two tracks that `duplicates(overlaps=True)` found to share a passage."""
+
+    tracks: tuple[str, ...]
+    seconds: float
+    """The length of the longest passage."""
+    starts: tuple[float, ...]
+    ends: tuple[float, ...]
+    """Where that passage lies in each track."""
+    passages: tuple[list[list[float]], ...]
+    """For each track, all that it shares with the other, as a policy's rule takes it."""
+    common: bool
+    """Whether still more tracks share it, as with a jingle. Each is listed beside a few others."""
+
+
+@dataclass(frozen=True)
 class DuplicateGroup(Report):
     """Tracks that `duplicates` found to share audio."""
 

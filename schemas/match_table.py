@@ -35,6 +35,8 @@ MATCHES = pa.schema(
         "decision": pa.string(),
         "reason": pa.string(),
         "reversed": pa.bool_(),
+        "track_decision": pa.string(),
+        "outdone_by": pa.string(),
     },
     metadata={"earmark.table": "matches", "earmark.format_version": "1"},
 )

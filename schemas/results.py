@@ -46,6 +46,8 @@ class Match:
     """The `Sound` of the query that it is in, and whose start the query's times count from."""
     reversed: bool = field(default=False, kw_only=True)
     """Whether it plays backwards, so that the query's start lies at `track_end`."""
+    outdone_by: str | None = field(default=None, kw_only=True)
+    """A variant of the track that explains this stretch better, such as another mix of it."""
 
     def to_json(self) -> dict[str, Any]:
         return {**vars(self), "metadata": dict(self.metadata)}

@@ -82,6 +82,8 @@ class MatchRow(NamedTuple):
     decision: Optional[str] = None
     reason: Optional[str] = None
     reversed: Optional[bool] = None
+    track_decision: Optional[str] = None
+    outdone_by: Optional[str] = None
 
 
 _REPORT_FIELDS = get_type_hints(IngestReport) | {"warnings": Sequence[str]}

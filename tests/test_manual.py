@@ -40,6 +40,11 @@ PRINTED = {
         "1 removed",
         '"decision": "block"',
     ],
+    "disputes.md": [
+        *("show.mp3: REVIEW", "show.mp3: ALLOW", "rule 1 says allow", "show.mp3: BLOCK"),
+        *("album/03.flac", "sampler.flac", "03.flac: ALLOW", "sampler.flac: BLOCK"),
+        *("1 removed", "3 removed"),
+    ],
     "data.md": ["3 added", "Morning, Again", "1 added, 0 rejected"],
     "commands.md": ["album/02.flac", "excerpt"],
     "python.md": ["album/01.flac 5.", "1 0 True"],
@@ -66,10 +71,12 @@ def reader_home(tmp_path_factory):
     home = tmp_path_factory.mktemp("reader")
     files = {f"music/album/0{n}.flac": encode("flac", piece(n, 20), RATE) for n in (1, 2, 3)}
     files["clip.mp3"] = encode("mp3", excerpt(1, 5.5, 8, 20), RATE)
-    show = np.concatenate([piece(9, 20), excerpt(2, 2, 12, 20)])
+    show = np.concatenate([piece(9, 20), excerpt(2, 2, 9, 20)])
     files |= {"uploads/copy.mp3": files["clip.mp3"], "uploads/show.mp3": encode("mp3", show, RATE)}
     files["tonight/new.flac"] = encode("flac", piece(4, 20), RATE)
     files["leak.mp3"] = encode("mp3", excerpt(4, 3, 12, 20), RATE)
+    sampler = np.concatenate([piece(5, 8), excerpt(3, 4, 12, 20), piece(6, 12)])
+    files["remixes/sampler.flac"] = encode("flac", sampler, RATE)
     for name, content in files.items():
         (home / name).parent.mkdir(parents=True, exist_ok=True)
         (home / name).write_bytes(content)

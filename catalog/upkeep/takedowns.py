@@ -49,46 +49,71 @@ class _Edit:
 
 
 def remove(
-    catalog: str | os.PathLike[str], ids: Iterable[str], *, reason: str | None = None
+    catalog: str | os.PathLike[str],
+    ids: Iterable[str] = (),
+    *,
+    prefix: str | None = None,
+    reason: str | None = None,
 ) -> RemovalReport:
-    """Take tracks down: no lookup of the next snapshot finds them, and no ingest adds them again.
+    """Stop protecting tracks: uploads no longer match them, and no ingest adds them again.
 
     Args:
         catalog: A folder, or a gs:// or s3:// prefix.
         ids: Track ids. If one is unknown, that is a `CatalogError` and nothing is removed.
-        reason: Kept with each takedown. A track that is down already keeps its first one.
+        prefix: Also all the tracks whose ids start with this, of which there has to be one.
+        reason: Kept with each removal. A track that is removed already keeps its first one.
 
     Example:
-        >>> report = earmark.remove("catalog", ["album/01.flac"], reason="notice 114")
+        >>> report = earmark.remove("catalog", ["album/01.flac"], reason="licence ended")
     """
-    return _apply(catalog, ids, restoring=False, reason=name_to_text(reason) if reason else None)
+    reason = name_to_text(reason) if reason else None
+    return _apply(catalog, ids, prefix, restoring=False, reason=reason)
 
 
-def restore(catalog: str | os.PathLike[str], ids: Iterable[str]) -> RemovalReport:
-    """Lift takedowns. The next ingest of the tracks' source reads them again.
+def restore(
+    catalog: str | os.PathLike[str], ids: Iterable[str] = (), *, prefix: str | None = None
+) -> RemovalReport:
+    """Undo removals. The tracks are protected again once their source is next ingested.
 
     Args:
         catalog: A folder, or a gs:// or s3:// prefix.
         ids: Track ids. If one is unknown, that is a `CatalogError` and nothing is restored.
+        prefix: Also all the removed tracks whose ids start with this.
 
     Example:
         >>> report = earmark.restore("catalog", ["album/01.flac"])
     """
-    return _apply(catalog, ids, restoring=True)
+    return _apply(catalog, ids, prefix, restoring=True)
+
+
+def _ids_from(transaction: Transaction, prefix: str) -> set[str]:
+    """Those of tracks, of rejected files and of removed tracks."""
+    store, start, found = transaction.store, as_track_id(prefix), set()
+    for file in (file for part in transaction.base.partitions for file in part.files()):
+        ids = ids_in(read_table(store, file, pa.schema([REMOVALS.field("id")])))
+        found |= {track for track in ids if track.startswith(start)}
+    if not found:
+        where = name_to_text(store.url)
+        raise CatalogError(f"{where}: no track's id starts with {start!r}; nothing was changed")
+    return found
 
 
 def _apply(
     catalog: str | os.PathLike[str],
     ids: Iterable[str],
+    prefix: str | None,
     *,
     restoring: bool,
     reason: str | None = None,
 ) -> RemovalReport:
-    wanted = set(map(as_track_id, [ids] if isinstance(ids, str) else ids))
-    if not wanted:
-        raise UsageError("give at least one track id")
+    named = set(map(as_track_id, [ids] if isinstance(ids, str) else ids))
+    if prefix == "":  # as a variable that is not set would give
+        raise UsageError("the prefix is empty, and would select every track")
+    if not (named or prefix):
+        raise UsageError("give at least one track id, or a prefix")
 
     def attempt(transaction: Transaction) -> RemovalReport:
+        wanted = named | _ids_from(transaction, prefix) if prefix else named
         if restoring:
             edit = _lift(transaction.files, transaction.base, wanted)
         else:
@@ -163,7 +188,7 @@ def _lift(writer: FileWriter, state: Snapshot, wanted: Collection[str]) -> _Edit
     done, unknown = set(), set()
     for number, ids, tables in _by_partition(writer.store, state, wanted):
         lifted, removals = split_by_id(tables.removals, ids)
-        unknown |= ids - ids_in(lifted) - ids_in(tables.tracks)
+        unknown |= ids - ids_in(lifted) - ids_in(tables.tracks) - ids_in(tables.rejects)
         if len(lifted):
             done |= ids_in(lifted)
             partitions[number] = write_partition(writer, replace(tables, removals=removals))

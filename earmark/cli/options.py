@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from earmark.hashing.schemes.registry import SCHEME_NAMES
+from earmark.schemas.errors import UsageError
 from earmark.schemas.results import Effort
 
 SCHEMES_HELP = f"The schemes are {', '.join(SCHEME_NAMES)}."
@@ -39,6 +40,12 @@ FalseMatchRateOption = Annotated[
     float,
     typer.Option(metavar="RATE", help="The accepted chance that unknown audio gets a match."),
 ]
+SnapshotOption = Annotated[
+    int | None,
+    typer.Option(
+        min=1, metavar="N", help="Use this snapshot, as an earlier answer did. Default: the latest."
+    ),
+]
 PolicyOption = Annotated[
     str | None,
     typer.Option(
@@ -48,3 +55,9 @@ PolicyOption = Annotated[
         "half of the upload or of the track, and sends any other match to review.",
     ),
 ]
+
+
+def named_values(option: str, given: list[str] | None) -> list[tuple[str, str]]:
+    if odd := [text for text in given or () if "=" not in text]:
+        raise UsageError(f"{option} takes NAME=VALUE, not {odd[0]!r}")
+    return [text.partition("=")[::2] for text in given or ()]

@@ -60,6 +60,9 @@ class Search(Protocol):
     def feed(self, samples: Floats) -> list[Play]:
         """Take the next mono samples at the scheme's rate. A live search returns ended plays."""
 
+    def under_way(self) -> list[Play]:
+        """The plays that have not ended, as far as they have got, if the engine follows any."""
+
     def finish(self) -> list[Play]:
         """The plays not yet returned, best first."""
 

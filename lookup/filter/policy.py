@@ -8,7 +8,7 @@ import json
 import os
 import tomllib
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from typing import Annotated, Any, BinaryIO, Literal, NamedTuple, Self, TypeAlias
 
@@ -22,12 +22,14 @@ from pydantic import (
     model_validator,
 )
 
-from earmark.lookup.filter.selection_index import SelectionIndex, folded
-from earmark.schemas.errors import InputError, StoreError
+from earmark.catalog.format.track_keys import as_track_id
+from earmark.lookup.filter.selection_index import ConditionIndex, SelectionIndex, folded
+from earmark.schemas.errors import InputError, StoreError, UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
 from earmark.storage.locations import locate
 from earmark.storage.names import name_to_text
 
+MAX_CONTEXT_NAMES, MAX_CONTEXT_CHARACTERS = 64, 1024
 _MAX_FILE_BYTES = 64 << 20
 _MARKED_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -97,12 +99,37 @@ class Selection(_Table):
 
 
 class Rule(Selection):
-    action: _Action
+    action: _Action | None = None
+    passages: tuple[tuple[_Seconds, _Seconds], ...] = ()
+    """Seconds of the track. Without them the rule is about all of it."""
+    context: dict[str, _Texts] = {}
+    block: Level | None = None
+    review: ReviewLevel | None = None
+    """What these leave out stays as the policy has it."""
+
+    @property
+    def names_tracks(self) -> bool:
+        return bool(self.tracks or self.prefixes or self.metadata)
+
+    @field_validator("passages", mode="before")
+    @classmethod
+    def _are_pairs(cls, value: object) -> object:
+        def is_pair(one: object) -> bool:
+            return isinstance(one, list | tuple) and len(one) == 2
+
+        if not (value and isinstance(value, list | tuple) and all(map(is_pair, value))):
+            raise ValueError("it is a list of starts and ends in seconds, such as [[40, 75]]")
+        return value
 
     @model_validator(mode="after")
-    def _selects_something(self) -> Self:
-        if not (self.tracks or self.prefixes or self.metadata):
-            raise ValueError("a rule needs tracks, prefixes or metadata")
+    def _is_whole(self) -> Self:
+        if not (self.names_tracks or (self.context and not self.passages)):
+            other = "" if self.passages else ", or else a context"
+            raise ValueError(f"a rule needs tracks, prefixes or metadata{other}")
+        if not (self.action or self.block or self.review):
+            raise ValueError("a rule needs an action, or amounts to block or review")
+        if any(start >= end for start, end in self.passages):
+            raise ValueError("a passage has to end after it starts")
         return self
 
 
@@ -112,7 +139,8 @@ class Policy(_Table):
     Args:
         block, review: The matched `seconds` or shares, and the `confidence`, for each decision.
         allow: Tracks that never count, by `tracks`, `prefixes` or `metadata`.
-        rules: Such selections, each with an `action`. The first that holds a track applies.
+        rules: Such selections, each with an `action` or its own `block` and `review`. They may be
+            limited to `passages` of the track, or to a `context`. The first that holds applies.
         unreadable: The decision for an unreadable upload or a closed archive: "review" or "block".
         incomplete: The least decision for one that is damaged, partly unread or too short.
         effort: How far to search in tempo and pitch: "plain", "normal" or "thorough".
@@ -136,14 +164,10 @@ class Policy(_Table):
             raise ValueError('it is "review" or "block": an unreadable upload is never allowed')
         return value
 
-    def selecting(self, track: str, metadata: Mapping[str, str]) -> list[int]:
-        """The selections that hold a track, in order: 0 is `allow`, and the rules count from 1."""
-        return _index_of(self).holding(track, metadata)
-
     @property
     def false_match_rate(self) -> float:
-        """The rate at which a search finds every match that either level counts."""
-        return round(1 - min(self.block.confidence, self.review.confidence), 15)
+        """The rate at which a search finds every match that any level counts."""
+        return round(1 - rulings_of(self).least_confidence, 15)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Policy:
@@ -158,15 +182,79 @@ class Policy(_Table):
         return identified(path).policy
 
 
-_indexes: dict[int, SelectionIndex] = {}
+class Ruling(NamedTuple):
+    """How some matched audio is to be judged."""
+
+    rule: int | None
+    """Rules count from 1, and 0 is the allow-list. None if nothing selects the audio."""
+    action: Decision | None
+    block: Level
+    review: Level
+    passages: tuple[tuple[float, float], ...] = ()
 
 
-def _index_of(policy: Policy) -> SelectionIndex:
-    """Kept beside the policy and not in it, where `model_copy` would pass it on to other rules."""
-    if (index := _indexes.get(id(policy))) is None:
-        index = _indexes[id(policy)] = SelectionIndex((policy.allow, *policy.rules))
-        weakref.finalize(policy, _indexes.pop, id(policy), None)
-    return index
+class Rulings:
+    """A policy's rules, ready to be looked up."""
+
+    def __init__(self, policy: Policy) -> None:
+        def level(own: Level | None, usual: Level) -> Level:
+            return usual.model_copy(update=own.model_dump(exclude_unset=True)) if own else usual
+
+        block, review, rules = policy.block, policy.review, policy.rules
+        self.usual = Ruling(None, None, block, review)
+        self._rulings = [Ruling(0, Decision.ALLOW, block, review)] + [
+            Ruling(n, one.action, level(one.block, block), level(one.review, review), one.passages)
+            for n, one in enumerate(rules, 1)
+        ]
+        self.least_confidence = min(
+            min(r.block.confidence, r.review.confidence) for r in self._rulings
+        )
+        self._by_track = SelectionIndex((policy.allow, *rules))
+        self._by_context = ConditionIndex([{}, *(rule.context for rule in rules)])
+        self._conditional = {n for n, rule in enumerate(rules, 1) if rule.context}
+        self._of_any_track = {n for n, rule in enumerate(rules, 1) if not rule.names_tracks}
+
+    def of(
+        self, track: str, metadata: Mapping[str, str], context: Mapping[str, str]
+    ) -> list[Ruling]:
+        """Those that apply, in order. The last is for all of the track that the others leave."""
+        met, found = self._by_context.met_by(context), []
+        for number in sorted({*self._by_track.holding(track, metadata), *met & self._of_any_track}):
+            if number in met or number not in self._conditional:
+                found.append(self._rulings[number])
+                if not found[-1].passages:
+                    return found
+        return [*found, self.usual]
+
+
+_rulings: dict[int, Rulings] = {}
+
+
+def rulings_of(policy: Policy) -> Rulings:
+    """Kept beside the policy and not in it, where `model_copy` would pass them to other rules."""
+    if (found := _rulings.get(id(policy))) is None:
+        found = _rulings[id(policy)] = Rulings(policy)
+        weakref.finalize(policy, _rulings.pop, id(policy), None)
+    return found
+
+
+def checked_context(pairs: Iterable[tuple[object, object]]) -> dict[str, str]:
+    """What a backend says of an upload, as text. As in a policy, a number means its digits."""
+    context: dict[str, str] = {}
+    for name, value in pairs:
+        text = str(value).lower() if isinstance(value, int) else value
+        if not (isinstance(name, str) and name.strip() and isinstance(text, str)):
+            raise UsageError(f"context takes names with text for values, not {name!r:.100}")
+        if max(len(name), len(text)) > MAX_CONTEXT_CHARACTERS or len(context) == MAX_CONTEXT_NAMES:
+            raise UsageError(
+                f"context may have {MAX_CONTEXT_NAMES} names, and {MAX_CONTEXT_CHARACTERS:,} "
+                "characters in each name and each value"
+            )
+        # Else a value that an uploader slipped into the URL could stand beside the backend's own.
+        if folded(name) in map(folded, context):
+            raise UsageError(f"context has {name!r} twice")
+        context[as_track_id(name)] = as_track_id(text)
+    return context
 
 
 PolicySource: TypeAlias = Policy | str | os.PathLike[str]
@@ -180,7 +268,13 @@ class IdentifiedPolicy(NamedTuple):
 
 def identified(source: PolicySource) -> IdentifiedPolicy:
     if isinstance(source, Policy):
-        settings = json.dumps(source.model_dump(), sort_keys=True, default=sorted)
+        # A rule's optional settings count only if they are set, so that old digests still hold.
+        record = source.model_dump()
+        record["rules"] = [
+            {name: value for name, value in rule.items() if value or name in Selection.model_fields}
+            for rule in record["rules"]
+        ]
+        settings = json.dumps(record, sort_keys=True, default=sorted)
         return IdentifiedPolicy(source, hashlib.sha256(settings.encode()).hexdigest())
     try:
         with _open(os.fspath(source)) as file:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Mapping
 from weakref import WeakKeyDictionary
 
 from earmark.hashing.audio.reader import DEFAULT_LIMITS, Limits
-from earmark.lookup.filter.policy import Policy
+from earmark.lookup.filter.policy import Policy, checked_context
 from earmark.lookup.filter.unknown_names import warn_of_unknown_names
 from earmark.lookup.filter.verdict import Verdict, decide, unreadable
 from earmark.lookup.queries import name_of
@@ -25,6 +26,7 @@ def filter_upload(
     sample_rate: int | None = None,
     name: str | None = None,
     limits: Limits = DEFAULT_LIMITS,
+    context: Mapping[str, str | int] | None = None,
 ) -> Verdict:
     """Block, review or allow an upload.
 
@@ -36,11 +38,14 @@ def filter_upload(
         upload: Anything that `Catalog.identify` takes.
         policy: What earns each decision. By default `Policy()`.
         sample_rate, name, limits: As for `Catalog.identify`.
+        context: What the backend knows of the upload, such as its territory, for the policy's
+            rules. It must never come from the uploader.
 
     Example:
         >>> decision = earmark.filter_upload(earmark.Catalog("catalog"), "clip.mp3").decision
     """
     policy, name = policy or Policy(), name or name_of(upload)
+    given = checked_context((context or {}).items())
     checked = _checked.setdefault(catalog, deque(maxlen=_POLICIES_REMEMBERED))
     if policy not in tuple(checked):  # a copy, since another thread may add to it
         checked.append(policy)
@@ -55,5 +60,5 @@ def filter_upload(
             limits=limits,
         )
     except (AudioError, InputError, StoreError, OSError) as error:
-        return unreadable(name, str(error), policy)
-    return decide(found, policy)
+        return unreadable(name, str(error), policy, given)
+    return decide(found, policy, given)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
-from earmark.lookup.filter.policy import Decision, Level, Policy
+from earmark.lookup.filter.policy import Decision, Level, Policy, Ruling, Rulings, rulings_of
 from earmark.schemas.results import Identification, Match, Sound, place_label
+
+_EDGE_SECONDS = 1.5
+"""A match's ends are good to about a second, so less than this beside a passage is no evidence."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,10 @@ class Evidence:
     member: str | None = None
     stream: int | None = None
     """The sound of the upload that the matches are in, and that `upload_share` is a share of."""
+    rule: int | None = None
+    """The policy's rule that applied, from 1; 0 for the allow-list."""
+    passages: tuple[tuple[float, float], ...] = ()
+    """Those of the rule's passages that were matched. The amounts are then of these alone."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,7 @@ class Verdict:
     identification: Identification | None = None
     """None if the upload is unreadable; `error` then says why."""
     error: str | None = None
+    context: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def matches(self) -> tuple[Match, ...]:
@@ -52,16 +60,21 @@ class Verdict:
             **(self.identification.to_json() if self.identification else unread),
             "decision": self.decision,
             "reason": self.reason,
-            "evidence": [asdict(one) for one in self.evidence],
+            "evidence": [
+                {**vars(one), "passages": list(map(list, one.passages))} for one in self.evidence
+            ],
+            "context": dict(self.context),
         }
 
 
-def unreadable(name: str, error: str, policy: Policy) -> Verdict:
+def unreadable(name: str, error: str, policy: Policy, context: Mapping[str, str] = {}) -> Verdict:
     cause = error.removeprefix(f"{name}: ")
-    return Verdict(name, policy.unreadable, f"unreadable: {cause}", error=error)
+    return Verdict(
+        name, policy.unreadable, f"unreadable: {cause}", error=error, context=dict(context)
+    )
 
 
-def decide(found: Identification, policy: Policy) -> Verdict:
+def decide(found: Identification, policy: Policy, context: Mapping[str, str] = {}) -> Verdict:
     """Each track is judged alone in each sound, and the strictest wins.
 
     So allowing one id clears no other, and a long member of an archive dilutes no short one.
@@ -76,8 +89,9 @@ def decide(found: Identification, policy: Policy) -> Verdict:
             by_track[match.track].append(match)
         # Shares are of the audio that is there, or a download's holes would dilute its matches.
         present = max(sound.seconds - sound.lost_seconds, 0)
-        evidence += [_judge_track(some, present, policy) for some in by_track.values()]
-        together += _judge_together(matches, present, policy)
+        ruled = [_ruled(some, rulings_of(policy), context) for some in by_track.values()]
+        evidence += [_judge_track(parts, present) for parts in ruled]
+        together += _judge_together([part for parts in ruled for part in parts], present, policy)
     evidence.sort(key=lambda one: (-one.decision.severity, -one.seconds))
 
     findings = [(one.decision, f"{one.track}: {one.reason}") for one in evidence[:1]]
@@ -90,7 +104,7 @@ def decide(found: Identification, policy: Policy) -> Verdict:
     if doubt := _why_incomplete(found):
         findings.append((policy.incomplete, doubted + doubt))
     decision, reason = max(findings, key=lambda finding: finding[0].severity)
-    return Verdict(found.query, decision, reason, tuple(evidence), found)
+    return Verdict(found.query, decision, reason, tuple(evidence), found, context=dict(context))
 
 
 @dataclass(frozen=True)
@@ -124,34 +138,87 @@ class _Amount:
         )
 
 
-def _judge_track(matches: list[Match], upload_seconds: float, policy: Policy) -> Evidence:
+class _Ruled(NamedTuple):
+    """What is matched of one track under one ruling, which has only the passages that it met."""
+
+    ruling: Ruling
+    matches: list[Match]
+
+
+def _ruled(matches: list[Match], rulings: Rulings, context: Mapping[str, str]) -> list[_Ruled]:
+    *of_passages, for_the_rest = rulings.of(matches[0].track, matches[0].metadata, context)
+    ruled = []
+    for ruling in of_passages:
+        inside, met = [], []
+        for passage in ruling.passages:
+            cuts = [_cut(match, *passage) for match in matches]
+            matches = [piece for _, outside in cuts for piece in outside]
+            if within := [piece for piece, _ in cuts if piece]:
+                inside += within
+                met.append(passage)
+        ruled.append(_Ruled(ruling._replace(passages=tuple(met)), inside))
+    return [one for one in (*ruled, _Ruled(for_the_rest, matches)) if one.matches]
+
+
+def _cut(match: Match, start: float, end: float) -> tuple[Match | None, list[Match]]:
+    """The piece of a match that lies in a passage of its track, and the pieces that do not."""
+    first, last = match.track_start, match.track_end
+    low, high = max(first, start), min(last, end)
+    if high - low <= min(_EDGE_SECONDS, (end - start) / 2, (last - first) / 2):
+        return None, [match]
+    low = first if low - first < _EDGE_SECONDS else low
+    high = last if last - high < _EDGE_SECONDS else high
+
+    def piece(since: float, until: float) -> Match:
+        shares = ((at - first) / (last - first) for at in (since, until))
+        length = match.query_end - match.query_start
+        one, other = sorted(length * (1 - share if match.reversed else share) for share in shares)
+        times = {"query_start": match.query_start + one, "query_end": match.query_start + other}
+        return replace(match, **times, track_start=since, track_end=until)  # type: ignore[arg-type]
+
+    return piece(low, high), [piece(a, b) for a, b in ((first, low), (high, last)) if b > a]
+
+
+def _judge_track(parts: Sequence[_Ruled], upload_seconds: float) -> Evidence:
+    """The strictest part speaks for the track, and its reason tells of the others."""
+    judged = [_judge_part(part, upload_seconds) for part in parts]
+    strictest, *others = sorted(judged, key=lambda one: (-one.decision.severity, -one.seconds))
+    besides = "".join(f". Besides: {one.reason}" for one in others)
+    return replace(strictest, reason=strictest.reason + besides)
+
+
+def _judge_part(part: _Ruled, upload_seconds: float) -> Evidence:
+    (rule, action, block, review, passages), matches = part
+
     def reaches(level: Level, confidence_of: Level) -> bool:
         confident = _confident(matches, confidence_of)
         return bool(confident) and _Amount.of(confident, upload_seconds).reaches(level)
 
     amount = _Amount.of(matches, upload_seconds)
-    action, source = _action_for(matches[0], policy)
-    if reaches(policy.block, policy.block):
+    if reaches(block, block):
         decision, why = Decision.BLOCK, ""
-    elif reaches(policy.block, policy.review):
+    elif reaches(block, review):
         decision, why = Decision.REVIEW, "not confident enough to block"
-    elif reaches(policy.review, policy.review):
+    elif reaches(review, review):
         decision, why = Decision.REVIEW, "too little to block"
     else:
         decision, why = Decision.ALLOW, "too little to review"
     if action and (action is Decision.ALLOW or decision is not Decision.ALLOW):
-        decision, why = action, source
-        if action is Decision.BLOCK and not _confident(matches, policy.block):
-            decision, why = Decision.REVIEW, f"{source}, but not confident enough to block"
+        decision, why = action, f"rule {rule} says {action}" if rule else "on the allow-list"
+        if action is Decision.BLOCK and not _confident(matches, block):
+            decision, why = Decision.REVIEW, f"{why}, but not confident enough to block"
+    elif rule and not action:
+        why = f"{why or 'enough to block'} by the amounts of rule {rule}"
+    where = " and ".join(f"{start:g} to {end:g} s" for start, end in passages)
     reason = (
-        f"{amount.seconds:.1f} s matched, {amount.upload_share:.0%} of {_whole(matches[0])} and "
+        f"{amount.seconds:.1f} s matched{where and f' in the passage {where}'}, "
+        f"{amount.upload_share:.0%} of {_whole(matches[0])} and "
         f"{amount.track_share:.0%} of the track" + (f"; {why}" if why else "")
     )
-    confidence = max(match.confidence for match in matches)
-    place: dict[str, Any] = {"member": matches[0].member, "stream": matches[0].stream}
-    return Evidence(
-        matches[0].track, decision, reason, **asdict(amount), confidence=confidence, **place
-    )
+    confidence, first = max(match.confidence for match in matches), matches[0]
+    place = first.member, first.stream
+    amounts = amount.seconds, amount.upload_share, amount.track_share
+    return Evidence(first.track, decision, reason, *amounts, confidence, *place, rule, passages)
 
 
 def _whole(match: Match) -> str:
@@ -159,29 +226,24 @@ def _whole(match: Match) -> str:
 
 
 def _judge_together(
-    matches: Sequence[Match], upload_seconds: float, policy: Policy
+    parts: Sequence[_Ruled], upload_seconds: float, policy: Policy
 ) -> list[tuple[Decision, str]]:
     """A mix can be all catalog audio with little of any one track."""
-    actions = [(match, _action_for(match, policy)[0]) for match in matches]
     findings = []
     for decision, level in ((Decision.BLOCK, policy.block), (Decision.REVIEW, policy.review)):
-        liable = [m for m, action in actions if not action or action.severity >= decision.severity]
-        counted = _confident(liable, level)
+        counted = []
+        for ruling, matches in parts:
+            own = ruling.block if decision is Decision.BLOCK else ruling.review
+            # A rule that is more lenient with a track keeps it out of the sum.
+            as_strict = own.upload_share and _at_least(level.upload_share or 0, own.upload_share)
+            if as_strict and (ruling.action or decision).severity >= decision.severity:
+                counted += _confident(matches, own)
         if len(tracks := {match.track for match in counted}) > 1:
             amount = _Amount.of(counted, upload_seconds)
             if amount.fills_upload(level):
                 reason = f"{len(tracks)} tracks together make {amount.upload_share:.0%}"
                 findings.append((decision, f"{reason} of {_whole(counted[0])}"))
     return findings
-
-
-def _action_for(match: Match, policy: Policy) -> tuple[Decision | None, str]:
-    if not (numbers := policy.selecting(match.track, match.metadata)):
-        return None, ""
-    if numbers[0] == 0:
-        return Decision.ALLOW, "on the allow-list"
-    action = policy.rules[numbers[0] - 1].action
-    return action, f"rule {numbers[0]} says {action}"
 
 
 def _why_incomplete(found: Identification) -> str:

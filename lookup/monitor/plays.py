@@ -6,6 +6,7 @@ and the first seconds after it are searched at once to learn whether the play go
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from earmark.schemas.results import Match
 _OPENING_SECONDS = 5
 _NEAR_SECONDS = 1.5
 _REPORT_SECONDS = 10
+_PLAYS_REMEMBERED = 32
 
 
 class PlayFinder:
@@ -28,6 +30,8 @@ class PlayFinder:
         self._search = catalog.engine.search(options)
         self._origin = 0.0
         """The position at which the search began."""
+        self._recent: list[Play] = []
+        """What the search has reported lately, since a variant's play may end a little later."""
         self._held: list[Match] = []
         """Plays that reached the seam. While there are any, audio waits in `_opening`."""
         self._opening: list[Floats] = []
@@ -54,7 +58,7 @@ class PlayFinder:
                 (self._held if at_seam else ended).append(play)
         self.catalog = catalog or self.catalog
         self._search, self._origin = self.catalog.engine.search(self._options), self.position
-        self._continuing, self._reported_until = {}, {}
+        self._continuing, self._reported_until, self._recent = {}, {}, []
         return ended
 
     def skip_to(self, position: float) -> None:
@@ -96,8 +100,12 @@ class PlayFinder:
         return starts_over > 2 * _NEAR_SECONDS
 
     def _joined(self, plays: list[Play]) -> list[Match]:
-        found = []
-        for match in sorted(self._in_stream_time(plays), key=lambda match: match.query_start):
+        if not plays:
+            return []
+        found, since = [], min(play.query_start for play in plays)
+        rivals = [one for one in self._recent if one.query_end > since] + self._search.under_way()
+        self._recent = [*self._recent, *plays][-_PLAYS_REMEMBERED:]
+        for match in sorted(self._in_stream_time(plays, rivals), key=lambda one: one.query_start):
             if match.query_end < self._reported_until.get(match.track, -np.inf) + _NEAR_SECONDS:
                 continue
             head = self._continuing.pop(match.track, None)
@@ -117,14 +125,15 @@ class PlayFinder:
         ]
         return [self._continuing.pop(track) for track in over]
 
-    def _in_stream_time(self, plays: list[Play]) -> list[Match]:
+    def _in_stream_time(self, plays: list[Play], rivals: Sequence[Play] = ()) -> list[Match]:
+        matches = self.catalog.matches([*plays, *rivals], self.position - self._origin)
         return [
             replace(
                 match,
                 query_start=round(self._origin + match.query_start, 3),
                 query_end=round(self._origin + match.query_end, 3),
             )
-            for match in self.catalog.matches(plays, self.position - self._origin)
+            for match in matches[: len(plays)]
         ]
 
 
@@ -136,4 +145,5 @@ def _join(head: Match, tail: Match) -> Match:
         track_start=earlier_in_track.track_start,
         query_end=tail.query_end,
         track_end=later_in_track.track_end,
+        outdone_by=head.outdone_by or tail.outdone_by,
     )

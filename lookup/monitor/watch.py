@@ -39,6 +39,8 @@ def monitor(
 ) -> Generator[Airing, None, None]:
     """Yield each play of a catalog track in a stream soon after it ends, in constant memory.
 
+    Of several variants of a track, such as an advert's tag lines, it yields only the best.
+
     Args:
         catalog: The opened catalog to search.
         stream: A path, an object URL, a binary file or pipe, or an http(s) URL.
@@ -61,7 +63,8 @@ def monitor(
         del catalog  # or its files would stay open after a newer snapshot has dropped them
         for plays in watch.batches(stop or threading.Event()):
             for play in sorted(plays, key=lambda play: (play.query_start, -play.score)):
-                yield watch.dated(play)
+                if not play.outdone_by:
+                    yield watch.dated(play)
 
 
 class _Watch:

@@ -101,11 +101,14 @@ class Supervisor:
     async def answer(self, job: Job, upload: BinaryIO | None = None) -> Reply:
         return await self._work(upload, lambda: (work.answer, job, self.snapshot))
 
-    async def keep(self, upload: BinaryIO, name: str, checked: int) -> str | None:
+    async def keep(
+        self, upload: BinaryIO, name: str, checked: int, context: dict[str, str]
+    ) -> str | None:
         """Writes an upload's fingerprints. Returns why that failed, if it did."""
         assert self.setup.keep
         try:
-            status, _, body = await self._work(upload, lambda: (work.fingerprint, name, checked))
+            task = work.fingerprint, name, checked, context
+            status, _, body = await self._work(upload, lambda: task)
             if not (failure := None if status == 200 else str(json.loads(body)["error"])):
                 write = partial(open_store(self.setup.keep).write, kept_name(name), body)
                 await asyncio.wrap_future(self._threads.submit(write))

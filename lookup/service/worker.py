@@ -76,6 +76,7 @@ class Job:
     false_match_rate: float | None = None
     stretch: tuple[int, float, float] = (0, 0, 0)
     """Of an excerpt: which of the upload's sounds, and the seconds at which it starts and ends."""
+    context: dict[str, str] = field(default_factory=dict)
 
 
 class Opened(NamedTuple):
@@ -205,7 +206,7 @@ def answer(upload: BinaryIO, job: Job, snapshot: SnapshotId) -> Reply:
     return reply_with(found)
 
 
-def fingerprint(upload: BinaryIO, name: str, checked: int) -> Reply:
+def fingerprint(upload: BinaryIO, name: str, checked: int, context: dict[str, str]) -> Reply:
     """The file that `--keep` writes. `checked` is the snapshot that the upload was searched in."""
     from earmark.lookup.hash_query import hash_upload
 
@@ -213,7 +214,8 @@ def fingerprint(upload: BinaryIO, name: str, checked: int) -> Reply:
         record = hash_upload(upload, name, setup.key, setup.reading_limits()).to_json()
     except (AudioError, InputError, OSError) as error:
         return reply(422, "error", {"error": str(error)})
-    return reply(200, "", record | {"upload": record["upload"] | {"checked": checked}})
+    record["upload"] |= {"checked": checked}
+    return reply(200, "", record | {"context": context})
 
 
 def reply_with(found: Identification) -> Reply:

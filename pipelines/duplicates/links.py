@@ -14,14 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earmark.catalog.format.parts import Part
 from earmark.hashing.keys import Key
 from earmark.lookup.engines.contrast.engine import ContrastEngine
 from earmark.lookup.engines.papers.engine import PaperEngine
 from earmark.lookup.searcher import Catalog
 from earmark.pipelines.duplicates.alignment import Alignment
 from earmark.pipelines.duplicates.candidates import Candidates, ContrastCandidates, PaperCandidates
-from earmark.pipelines.duplicates.tracks import StoredTrack, live_tracks
+from earmark.pipelines.duplicates.tracks import StoredTrack, Task, live_tracks
 from earmark.pipelines.match.pinned import PinnedCatalog, opened
 
 _MIN_SOUND_SECONDS = 1
@@ -29,14 +28,6 @@ _MIN_AGREEMENT = 0.9
 """The share of the sound that must agree where two tracks overlap."""
 _COPIES_LINKED = 3
 """Enough to tie a track to its group; linking all pairs of many copies would cost their square."""
-
-
-class Task(NamedTuple):
-    """Some tracks of one segment, to be searched for in one part."""
-
-    part: Part
-    segment: int
-    positions: range
 
 
 class Member(NamedTuple):
@@ -58,7 +49,7 @@ class Link(NamedTuple):
 
 def find_links(pinned: PinnedCatalog, key: Key | None, task: Task, min_share: float) -> list[Link]:
     catalog = opened(pinned, task.part, key)
-    pieces = live_tracks(catalog, task.segment, task.positions)
+    pieces = live_tracks(catalog, task)
     return [link for piece in pieces for link in _links_of(catalog, piece, min_share)]
 
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from earmark.catalog.format.deletions import read_deletions
 from earmark.catalog.format.files import fetch_checked, scratch_folder
+from earmark.catalog.format.parts import Part
 from earmark.catalog.format.shard import Shard
 from earmark.catalog.format.shard_file import map_arrays
 from earmark.lookup.searcher import Catalog
@@ -19,6 +21,16 @@ from earmark.schemas.fingerprint import Fingerprint
 from earmark.schemas.snapshot import FileRef
 from earmark.storage.locations import open_store
 from earmark.storage.mapping import load_pages
+
+
+class Task(NamedTuple):
+    """Some tracks of one segment, to be searched for in one part."""
+
+    part: Part
+    segment: int
+    positions: range
+    keys: tuple[int, ...] | None = None
+    """If given, only the tracks that have these keys."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,18 +61,21 @@ class StoredTrack:
         return replace(self.shard, live=np.arange(len(self.shard.live)) == self.position)
 
 
-def live_tracks(catalog: Catalog, segment: int, positions: range) -> list[StoredTrack]:
+def live_tracks(catalog: Catalog, task: Task) -> list[StoredTrack]:
     """Of any segment, whether or not it is in the part that `catalog` holds."""
-    reader = catalog.reader
+    reader, segment, positions = catalog.reader, task.segment, task.positions
     index = chosen_index(reader.store, reader.snapshot, catalog.scheme.name)
     held = [n for n, one in enumerate(index.segments) if catalog.part.track_keys(index, one)]
     if segment in held:
         shard = reader.index(catalog.scheme.name, catalog.part).shards[held.index(segment)]
     else:
         shard = _frames_of(reader.location, index.segments[segment].shard)
-    first, end = shard.track_starts[[positions.start, positions.stop]]
-    load_pages(shard.values[first:end])
-    live = ~np.isin(shard.track_keys[positions], read_deletions(reader.store, index))
+    if task.keys is None:
+        first, end = shard.track_starts[[positions.start, positions.stop]]
+        load_pages(shard.values[first:end])
+        live = ~np.isin(shard.track_keys[positions], read_deletions(reader.store, index))
+    else:
+        live = np.isin(shard.track_keys[positions], task.keys)
     return [StoredTrack(shard, position) for position in compress(positions, live)]
 
 

@@ -74,7 +74,7 @@ def _from_document(
 def hash_kept(
     file: BinaryIO, name: str, key: Key | None, limits: Limits, skips_documents: bool
 ) -> HashedFile:
-    """An upload's tags are left out: its sender wrote them, and a policy must not go by them."""
+    """Its `tags` are the request's context. A policy must not go by those that its sender wrote."""
     from earmark.lookup.hash_query import hash_upload
     from earmark.lookup.queries import is_passed_over
 
@@ -82,4 +82,5 @@ def hash_kept(
         raise NotAudioError(name, "a picture or a document")
     kept = hash_upload(file, name, key, limits, heartbeat)
     columns = {"seconds": kept.seconds, "warnings": kept.unread, "upload": kept.upload}
+    columns["tags"] = [*kept.context.items()]
     return HashedFile(columns, {kept.scheme.name: replace(kept.fingerprint, anchors=_NO_ANCHORS)})

@@ -87,12 +87,14 @@ def answer_rows(search: Search, item: SourceObject, answer: Outcome) -> list[Mat
         return []
     row = MatchRow(item.id, item.uri, item.version, None, dict(item.metadata or ()))
     row = row._replace(snapshot=search.catalog.snapshot, scheme=search.catalog.scheme)
+    by_track = {}
     if policy := search.policy:
         verdict = (
             unreadable(item.id, answer.cause, policy)
             if isinstance(answer, Failure)
-            else decide(answer, policy)
+            else decide(answer, policy, {"id": item.id, **dict(item.metadata or ())})
         )
+        by_track = {(e.track, e.member, e.stream): str(e.decision) for e in verdict.evidence}
         row = row._replace(decision=str(verdict.decision), reason=verdict.reason)
     if isinstance(answer, Failure):
         return [row._replace(error=answer.cause)]
@@ -101,7 +103,9 @@ def answer_rows(search: Search, item: SourceObject, answer: Outcome) -> list[Mat
     seconds = {(sound.member, sound.stream): sound.seconds for sound in answer.sounds}
     return [
         row._replace(
-            **match.to_json() | {"rank": rank}, sound_seconds=seconds[match.member, match.stream]
+            **match.to_json() | {"rank": rank},
+            sound_seconds=seconds[match.member, match.stream],
+            track_decision=by_track.get((match.track, match.member, match.stream)),
         )
         for rank, match in enumerate(answer.matches, 1)
     ] or [row]

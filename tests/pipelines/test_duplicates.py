@@ -14,8 +14,9 @@ from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines.duplicates import links as duplicate_links
 from earmark.pipelines.duplicates.command import duplicates
 from earmark.pipelines.duplicates.groups import groups_of
-from earmark.pipelines.duplicates.links import Link, Member, Task, find_links, first_links
+from earmark.pipelines.duplicates.links import Link, Member, find_links, first_links
 from earmark.pipelines.duplicates.pipeline import DivideTracks, DuplicatesPlan
+from earmark.pipelines.duplicates.tracks import Task
 from earmark.pipelines.index import packing
 from earmark.pipelines.ingest.command import ingest
 from earmark.pipelines.match.pinned import pin

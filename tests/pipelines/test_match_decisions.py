@@ -13,10 +13,12 @@ import earmark
 from earmark.beam import MatchAudio
 from earmark.catalog.format.parts import WHOLE
 from earmark.catalog.snapshots import load_snapshot
+from earmark.lookup.searcher import Catalog
 from earmark.pipelines.match import command, pinned, pipeline
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.storage.locations import open_store
-from support.catalogs import write_source
+from support.catalogs import RATE, write_source
+from support.music import piece, write_wav
 from support.uploads import zipped
 
 POLICY = 'effort = "plain"\nunreadable = "block"\n[allow]\ntracks = ["album/b.wav", "typo.wav"]\n'
@@ -116,3 +118,20 @@ def test_the_transform_names_and_judges_the_members_of_an_archive(night, uploads
         ("copy.wav", "a.wav", 4, "block"),
         ("cleared.wav", "album/b.wav", 4, "block"),
     }
+
+
+def test_each_track_has_its_own_decision_and_the_manifest_is_the_context(night, tmp_path):
+    write_wav(tmp_path / "mix.wav", [*piece(2, 4, RATE), *piece(3, 4, RATE)], RATE)
+    (tmp_path / "uploads.csv").write_text(
+        "uri,id,territory\nmix.wav,1,DE\nmix.wav,2,US\nmix.wav,3,US"
+    )
+    free = Catalog(night.catalog).identify(piece(2, 4, RATE), sample_rate=RATE).best.track
+    rules = [
+        {"tracks": free, "context": {"territory": "DE"}, "action": "allow"},
+        {"context": {"id": 3}, "action": "allow"},
+    ]
+    policy = earmark.Policy(rules=rules)
+    earmark.match(night.catalog, tmp_path / "uploads.csv", tmp_path / "out", policy=policy)
+    rows = pq.read_table(tmp_path / "out").to_pylist()
+    found = {r["query"]: (r["decision"], r["track_decision"]) for r in rows if r["track"] == free}
+    assert found == {"1": ("block", "allow"), "2": ("block", "block"), "3": ("allow", "allow")}

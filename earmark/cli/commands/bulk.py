@@ -29,6 +29,7 @@ from earmark.schemas.bulk import (
     MATCH_STALL_SECONDS,
     DuplicateGroup,
     MatchReport,
+    Overlap,
     RescanReport,
 )
 from earmark.schemas.errors import UsageError
@@ -65,6 +66,21 @@ def duplicates(
             help="How much of each track's sound must be in the other for the two to be the same.",
         ),
     ] = DEFAULT_MIN_SHARE,
+    overlaps: Annotated[
+        bool,
+        typer.Option(
+            "--overlaps",
+            help="List the pairs of tracks that share a passage of 5 s or more, such as a sample.",
+        ),
+    ] = False,
+    since: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            metavar="SNAPSHOT",
+            help="With `--overlaps`: only for the tracks that arrived after this snapshot.",
+        ),
+    ] = None,
     scheme: SchemeOption = None,
     key_file: KeyFileOption = None,
     workers: WorkersOption = None,
@@ -77,12 +93,14 @@ def duplicates(
     """
     from earmark.pipelines.duplicates.command import duplicates as run
 
-    with progress("Searching") as report_progress:
+    with printing_log("earmark", "warning"), progress("Searching") as report_progress:
         groups = run(
             catalog,
             scheme=scheme,
             key_file=key_file,
             min_share=min_share,
+            overlaps=overlaps,
+            since=since,
             workers=workers,
             parts=parts,
             beam_options=beam_options or (),
@@ -91,11 +109,19 @@ def duplicates(
     if json:
         for group in groups:
             print_json(group.to_json())
+    elif groups and overlaps:
+        print_table(("Track", "Passages", "Other track", "Passages", "Note"), map(_row, groups))
     elif groups:
         rows = (row for number, group in enumerate(groups, 1) for row in _rows(number, group))
         print_table(("Group", "Relation", "Track", "Length", "Starts at"), rows)
     else:
-        print_line("No duplicates.")
+        print_line("No overlaps." if overlaps else "No duplicates.")
+
+
+def _row(overlap: Overlap) -> tuple[str, ...]:
+    ours, theirs = (", ".join(f"{a:g}-{b:g} s" for a, b in side) for side in overlap.passages)
+    note = "more tracks share it" if overlap.common else ""
+    return overlap.tracks[0], ours, overlap.tracks[1], theirs, note
 
 
 def _rows(number: int, group: DuplicateGroup) -> list[tuple[object, ...]]:

@@ -15,6 +15,7 @@ from earmark.cli.options import (
     JsonOption,
     KeyFileOption,
     SchemeOption,
+    SnapshotOption,
 )
 from earmark.cli.output import clock, print_error, print_json, print_line, print_table, progress
 from earmark.lookup.http_urls import is_http, public_name
@@ -47,6 +48,7 @@ def identify(
     key_file: KeyFileOption = None,
     effort: EffortOption = Effort.NORMAL,
     false_match_rate: FalseMatchRateOption = DEFAULT_FALSE_MATCH_RATE,
+    snapshot: SnapshotOption = None,
     json: JsonOption = False,
 ) -> None:
     """Name the catalog tracks in each query, and say where they are.
@@ -55,7 +57,7 @@ def identify(
     """
     from earmark.lookup.searcher import Catalog
 
-    opened, failed = Catalog(catalog, scheme=scheme, key=key_file), False
+    opened, failed = Catalog(catalog, scheme=scheme, key=key_file, snapshot=snapshot), False
     for name, source in each_query(queries, "Identifying"):
         try:
             result = opened.identify(
@@ -127,8 +129,9 @@ def print_matches(matches: Sequence[Match]) -> None:
 def match_row(match: Match) -> tuple[str, ...]:
     named = {name.lower(): value for name, value in match.metadata.items()}
     title = " - ".join(named[name] for name in ("artist", "title") if name in named)
+    label = f"{match.track} ({title})" if title else match.track
     return (
-        f"{match.track} ({title})" if title else match.track,
+        f"{label}, outdone by {match.outdone_by}" if match.outdone_by else label,
         f"{clock(match.query_start)}-{clock(match.query_end)}",
         f"{clock(match.track_start)}-{clock(match.track_end)}",
         f"{match.tempo:.2f}" + (" reversed" if match.reversed else ""),

@@ -1,5 +1,10 @@
 """`earmark remove`, `reindex`, `compact`, `rollback` and `gc`."""
 
+import codecs
+import re
+import sys
+from collections.abc import Iterator
+from json import loads
 from typing import Annotated
 
 import typer
@@ -26,29 +31,56 @@ def _show_index(report: IndexReport, json: bool) -> None:
 
 def remove(
     catalog: CatalogArgument,
-    ids: Annotated[list[str], typer.Argument(metavar="ID...", help="Track ids, as in matches.")],
+    ids: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[ID...]",
+            help="Track ids, as in matches. `-` reads them from standard input: one a line, or "
+            "the output of `earmark tracks --json`.",
+        ),
+    ] = None,
+    prefix: Annotated[
+        str | None,
+        typer.Option(metavar="TEXT", help="Also every track whose id starts with this."),
+    ] = None,
     reason: Annotated[
         str | None,
         typer.Option(metavar="TEXT", help="Why. `earmark tracks --removed` shows it."),
     ] = None,
     restore: Annotated[
         bool,
-        typer.Option("--restore", help="Lift the takedowns; the next ingest adds the tracks."),
+        typer.Option("--restore", help="Undo the removals; the next ingest adds the tracks."),
     ] = False,
     json: JsonOption = False,
 ) -> None:
-    """Take tracks down. They stay out, even while their files are in the source."""
+    """Stop protecting tracks: uploads of them are then allowed.
+
+    This takes no upload down. The tracks stay out of the catalog, even while their files are in the
+    source. In a catalog of uploads, it forgets those uploads.
+    """
     from earmark.catalog.upkeep import takedowns
 
     if restore and reason:
-        raise UsageError("--reason is kept with a takedown, and --restore lifts that")
+        raise UsageError("--reason is kept with a removal, and --restore undoes that")
+    ids = [track for one in ids or () for track in (_piped_ids() if one == "-" else [one])]
     if restore:
-        report = takedowns.restore(catalog, ids)
+        report = takedowns.restore(catalog, ids, prefix=prefix)
         text = f"{report.restored:,} restored; the next ingest adds them again"
     else:
-        report = takedowns.remove(catalog, ids, reason=reason)
-        text = f"{report.removed:,} removed"
+        report = takedowns.remove(catalog, ids, prefix=prefix, reason=reason)
+        text = f"{report.removed:,} removed, and no longer matched"
     _show(report, json, f"Snapshot {report.snapshot}: {text}.")
+
+
+def _piped_ids() -> Iterator[str]:
+    content = sys.stdin.buffer.read()
+    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as from PowerShell
+    text = content.decode(*(("utf-16", "replace") if is_wide else ("utf-8-sig", "surrogateescape")))
+    for line in filter(str.strip, re.split("[\r\n]+", text)):
+        try:
+            yield str(loads(line)["track"])
+        except (ValueError, KeyError, TypeError):
+            yield line
 
 
 def reindex(

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from earmark.cli.options import CatalogArgument, JsonOption
+from earmark.cli.options import CatalogArgument, JsonOption, named_values
 from earmark.cli.output import clock, print_error, print_json, print_line, print_table
 from earmark.schemas.errors import UsageError
 from earmark.schemas.snapshot import TIME_FORMAT
@@ -51,14 +51,12 @@ def tracks(
 
     if removed and (source or metadata or since is not None):
         raise UsageError("--removed takes only TEXT, which is looked for in ids and reasons")
-    if odd := [condition for condition in metadata or () if "=" not in condition]:
-        raise UsageError(f"--metadata takes NAME=VALUE, not {odd[0]!r}")
+    wanted = named_values("--metadata", metadata)
     reader = CatalogReader.open(catalog)
     if removed:
         found = find_takedowns(reader, texts or ())
         _print_takedowns(((i, at.strftime(TIME_FORMAT), why) for i, at, why in found), json)
     else:
-        wanted = [condition.partition("=")[::2] for condition in metadata or ()]
         arrivals = None if since is None else Arrivals(reader.store, reader.snapshot, since)
         _print_tracks(find_tracks(reader, texts or (), source, wanted, arrivals), json)
         for warning in arrivals.warnings if arrivals else ():

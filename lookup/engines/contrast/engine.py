@@ -69,6 +69,9 @@ class _AudioSearch:
         blocks = self._blocks.feed(samples)
         return [play for block in blocks for play in self._take(block, last=False)]
 
+    def under_way(self) -> list[Play]:
+        return self._plays.under_way()
+
     def finish(self) -> list[Play]:
         return self._take(self._blocks.rest(), last=True) + self._plays.finish()
 
@@ -105,6 +108,12 @@ class _Plays:
             return []
         self._settle(self._query.end - (tuning.GAP_FRAMES + 2) * self._scheme.frame_ticks)
         return self._release()
+
+    def under_way(self) -> list[Play]:
+        judge, stretches = self._judge(), (trace.stretch for trace in self._follower.traces)
+        return accepted(
+            (described([s], self._scheme, self._seconds, judge) for s in stretches), judge
+        )
 
     def finish(self) -> list[Play]:
         self._settle(np.inf)

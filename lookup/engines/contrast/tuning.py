@@ -284,6 +284,12 @@ LEAST_CATALOG_HOURS = 30
 """A smaller catalog earns none either, since the model was fitted on about that much music."""
 WARPED_SHARE = 0.05
 """Of the allowed false matches. Warped copies score far above the threshold; noisy ones do not."""
+VARIANT_LIKENESS = 0.4
+"""Tracks that correlate so much where both play are versions of one recording, and not a mix."""
+VARIANT_SHARE, VARIANT_SHORTFALL = 0.7, 0.6
+"""A version differs from the query where it has less than that share of its usual agreement, and
+is outdone if this much similarity is missing in one run. Set on 48 tuning tracks, so that a tag
+line of 3 s is always marked and a re-encoded copy at most once."""
 ECHO_WEAKER, ECHO_COVERED, ECHO_ACCOUNTED_FOR = 0.6, 0.7, 0.45
 """A play is an echo if it has at most this share of another's similarity, lies within that one by
 this share, and the two tracks' own likeness accounts for this share of it."""

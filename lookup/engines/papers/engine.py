@@ -107,6 +107,9 @@ class PaperSearch:
             waiting, step = sliced(waiting, step, len(waiting)), self._step
         self._waiting = waiting
 
+    def under_way(self) -> list[Play]:
+        return []
+
     def finish(self) -> list[Play]:
         self.take(self._stream.flush())
         if len(self._waiting):

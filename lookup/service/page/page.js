@@ -4,7 +4,8 @@
 const COLOURS = ["#2358c4", "#b4530a", "#14795a", "#8a3ab9", "#b02a5b", "#4d6478"];
 const TICK_SECONDS = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 1800, 3600];
 const byId = (id) => document.getElementById(id);
-let lastFile = null;
+const SEVERITY = ["allow", "review", "block"];
+let lastFiles = [];
 let running = null;
 // The stretch in the player: its button, the player's time at which it ends, and its request.
 let playing = null;
@@ -66,6 +67,7 @@ function row(answer, match, number, title) {
       element("bdi", "title", title),
       element("small", "", details.filter(Boolean).join(" · ")),
       element("small", "", tag(evidence.decision), `: ${evidence.reason}`),
+      element("small", "", match.outdone_by ? `${match.outdone_by} explains this better` : ""),
     ],
     [span(match.query_start, match.query_end)],
     [span(match.track_start, match.track_end)],
@@ -89,12 +91,22 @@ function drawAxis(seconds) {
   }
 }
 
+// The rule and the passage behind the upload's decision, if the strictest track's is that decision.
+function ruling({ decision, evidence: [first] }) {
+  if (first?.decision !== decision || first.rule === null) return "";
+  const passages = first.passages.map(([start, end]) => span(start, end)).join(", ");
+  const where = passages ? `the passage ${passages} of ${first.track}` : first.track;
+  return `${first.rule === 0 ? "The allow-list" : `Rule ${first.rule}`}, for ${where}`;
+}
+
 function showVerdict(answer) {
   byId("verdict").hidden = false;
   byId("verdict").className = answer.decision;
   byId("decision").textContent = answer.decision;
   byId("reason").textContent = answer.reason;
   const facts = {
+    Rule: ruling(answer),
+    Context: Object.entries(answer.context).map((pair) => pair.join("=")).join(", "),
     Catalog: answer.snapshot && `${answer.catalog}, snapshot ${answer.snapshot}`,
     Policy: answer.policy.slice(0, 12),
     Request: answer.request_id,
@@ -141,12 +153,14 @@ function show(answer) {
   if (count) drawAxis(answer.seconds);
 }
 
-function send(route, parameters, signal) {
+// As a form, whose file name is only a label. A service that keeps uploads takes `name` for an id.
+function send(route, file, parameters, signal) {
   const token = byId("token").value.trim();
-  const headers = { "Content-Type": "application/octet-stream" };
-  if (token) headers.Authorization = `Bearer ${token}`;
+  const headers = token ? { Authorization: `Bearer ${token}` } : {};
+  const body = new FormData();
+  body.append("file", file);
   const address = `v1/${route}?${new URLSearchParams(parameters)}`;
-  return fetch(address, { method: "POST", body: lastFile, headers, signal });
+  return fetch(address, { method: "POST", body, headers, signal });
 }
 
 function stop() {
@@ -177,11 +191,11 @@ async function play(answer, match, number, button) {
   byId("playing").textContent = `${number}. ${place(match) || answer.query}, ${span(start, end)}`;
   try {
     if (!place(match) && !answer.warnings.length) {
-      const started = await startPlayer(lastFile, start, end).then(() => true, () => false);
+      const started = await startPlayer(answer.file, start, end).then(() => true, () => false);
       if (started || signal.aborted) return;
     }
     const sound = answer.sounds.findIndex(inSound(match));
-    const response = await send("excerpt", { sound, start, end }, signal);
+    const response = await send("excerpt", answer.file, { sound, start, end }, signal);
     if (!response.ok) throw new Error((await response.json()).error);
     await startPlayer(await response.blob(), 0, Infinity);
   } catch (error) {
@@ -191,32 +205,67 @@ async function play(answer, match, number, button) {
   }
 }
 
-async function identify(file) {
-  if (!file) return;
-  lastFile = file;
-  running?.abort();
+function clear() {
   stop();
-  const { signal } = (running = new AbortController());
   for (const id of ["lanes", "axis", "matches", "warnings", "facts", "sounds"]) {
     byId(id).replaceChildren();
   }
   for (const id of ["verdict", "result", "contents", "listening"]) byId(id).hidden = true;
-  say(`Listening to ${file.name}…`);
+}
+
+function context() {
+  const pairs = byId("context").value.split(",").filter((pair) => pair.trim());
+  return pairs.map((pair) => {
+    const [name, ...value] = pair.split("=");
+    return [`context.${name.trim()}`, value.join("=").trim()];
+  });
+}
+
+async function judged(file, signal) {
   try {
     const isHash = /^\s*\{/.test(await file.slice(0, 64).text());
-    const response = await send("filter", { name: file.name }, signal);
-    const answer = { ...(await response.json()), isHash };
-    if (answer.decision) showVerdict(answer);
-    byId("sign-in").hidden = response.status !== 401;
-    if (response.ok) show(answer);
-    else if (response.status !== 401) say(answer.error, true);
-    else {
-      say(byId("token").value ? "That token is wrong." : "", true);
-      byId("token").focus();
-    }
+    const response = await send("filter", file, context(), signal);
+    return { ...(await response.json()), file, isHash, status: response.status };
   } catch (error) {
-    if (!signal.aborted) say(`No answer from the service: ${error.message}`, true);
+    return { file, error: `${file.name}: no answer from the service: ${error.message}` };
   }
+}
+
+function present(answer) {
+  clear();
+  if (answer.decision) showVerdict(answer);
+  byId("sign-in").hidden = answer.status !== 401;
+  if (answer.status === 200) show(answer);
+  else if (answer.status !== 401) say(answer.error, true);
+  else {
+    say(byId("token").value ? "That token is wrong." : "", true);
+    byId("token").focus();
+  }
+}
+
+// Of several files, it lists every decision and opens the strictest. No answer counts as a review.
+async function identify(files) {
+  if (!files.length) return;
+  lastFiles = files;
+  running?.abort();
+  const { signal } = (running = new AbortController());
+  const severity = (answer) => SEVERITY.indexOf(answer.decision ?? "review");
+  let strictest = null;
+  clear();
+  byId("files").replaceChildren();
+  for (const file of files) {
+    say(`Listening to ${file.name}…`);
+    const answer = await judged(file, signal);
+    if (signal.aborted) return;
+    if (answer.status === 401) return present(answer);
+    if (!strictest || severity(answer) > severity(strictest)) strictest = answer;
+    if (files.length === 1) break;
+    const button = element("button", "", element("bdi", "", file.name));
+    button.addEventListener("click", () => present(answer));
+    const outcome = answer.decision ? tag(answer.decision) : "not checked";
+    byId("files").append(element("li", "", button, " ", outcome));
+  }
+  present(strictest);
 }
 
 byId("player").addEventListener("timeupdate", ({ target }) => {
@@ -224,17 +273,19 @@ byId("player").addEventListener("timeupdate", ({ target }) => {
 });
 byId("player").addEventListener("ended", stop);
 byId("file").addEventListener("change", ({ target }) => {
-  identify(target.files[0]);
+  identify([...target.files]);
   target.value = ""; // so that choosing the same file again counts as a change
 });
-byId("sign-in").addEventListener("submit", (event) => {
-  event.preventDefault();
-  identify(lastFile);
-});
+for (const form of document.forms) {
+  form.addEventListener("submit", (event) => {
+    event.preventDefault();
+    identify(lastFiles);
+  });
+}
 for (const name of ["dragover", "dragleave", "drop"]) {
   document.addEventListener(name, (event) => {
     event.preventDefault();
     byId("drop").classList.toggle("over", name === "dragover");
-    if (name === "drop") identify(event.dataTransfer.files[0]);
+    if (name === "drop") identify([...event.dataTransfer.files]);
   });
 }

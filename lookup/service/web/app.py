@@ -12,6 +12,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
+from earmark.lookup.filter.policy import checked_context
 from earmark.lookup.service.nodes.messages import PART_ROUTE, PartSearch
 from earmark.lookup.service.nodes.node import Node
 from earmark.lookup.service.refusal import INTERNAL_ERROR, Refusal
@@ -29,6 +30,7 @@ from earmark.lookup.service.web.openapi import (
 from earmark.lookup.service.web.request_log import entry_of, refuse
 from earmark.lookup.service.web.uploads import MAX_NAME_CHARACTERS, receive_upload, unless_abandoned
 from earmark.lookup.service.worker import Job
+from earmark.schemas.errors import UsageError
 from earmark.schemas.results import Effort
 from earmark.schemas.snapshot import SnapshotId
 
@@ -82,12 +84,16 @@ def _add_lookups(app: FastAPI, lookups: Lookups, *, secured: bool) -> None:
     @app.post("/v1/identify", response_model=IdentifyAnswer, **takes_upload("name", "effort"))
     async def identify(request: Request) -> Response:
         """Name the catalog tracks in an upload, and say where they are."""
-        return await lookups.search(request, Job("identify", _name(request), _effort(request)))
+        return await lookups.search(
+            request, Job("identify", _name(request), _effort(request), context=_context(request))
+        )
 
-    @app.post("/v1/filter", response_model=FilterAnswer, **takes_upload("name"))
+    @app.post("/v1/filter", response_model=FilterAnswer, **takes_upload("name", "context.NAME"))
     async def filter_upload(request: Request) -> Response:
         """Block, review or allow an upload, by the service's policy."""
-        return await lookups.search(request, Job("filter", _name(request)))
+        return await lookups.search(
+            request, Job("filter", _name(request), context=_context(request))
+        )
 
     @app.get(
         "/v1/tracks/{track:path}",
@@ -111,6 +117,14 @@ def _name(request: Request) -> str:
     if len(name := request.query_params.get("name", "")) > MAX_NAME_CHARACTERS:
         raise Refusal(422, f"name: longer than {MAX_NAME_CHARACTERS} characters", "bad_parameter")
     return name
+
+
+def _context(request: Request) -> dict[str, str]:
+    given = (pair for pair in request.query_params.multi_items() if pair[0].startswith("context."))
+    try:
+        return checked_context((name.removeprefix("context."), value) for name, value in given)
+    except UsageError as error:
+        raise Refusal(422, str(error), "bad_parameter") from None
 
 
 def _effort(request: Request) -> Effort | None:

@@ -74,14 +74,15 @@ class Lookups:
                     status, outcome, body = await unless_abandoned(request, answering)
                     answer = json.loads(body if status == 422 else unless_refused(status, body))
                     if supervisor.setup.keep and status == 200:
-                        failure = await supervisor.keep(file, upload_id, answer["snapshot"])
+                        checked = answer["snapshot"]
+                        failure = await supervisor.keep(file, upload_id, checked, job.context)
                         kept = {"kept": None if failure else upload_id, "keep_error": failure}
         except Refusal as refusal:
             return respond(
                 request.scope, _unchecked(job, refusal, rules), refusal.status, refusal.headers
             )
         if job.action == "filter":
-            answer = await asyncio.to_thread(_decided, answer, rules)
+            answer = await asyncio.to_thread(_decided, job, answer, rules)
             outcome = answer["decision"]
         supervisor.metrics.answers.labels(job.action, outcome).inc()
         catalog = name_to_text(supervisor.setup.location)
@@ -101,11 +102,11 @@ def _as_ruled(job: Job, rules: IdentifiedPolicy) -> Job:
     return replace(job, effort=rules.policy.effort, false_match_rate=rules.policy.false_match_rate)
 
 
-def _decided(answer: dict[str, Any], rules: IdentifiedPolicy) -> dict[str, Any]:
+def _decided(job: Job, answer: dict[str, Any], rules: IdentifiedPolicy) -> dict[str, Any]:
     if "error" in answer:
-        verdict = unreadable(answer["query"], answer["error"], rules.policy)
+        verdict = unreadable(answer["query"], answer["error"], rules.policy, job.context)
     else:
-        verdict = decide(Identification.from_json(answer), rules.policy)
+        verdict = decide(Identification.from_json(answer), rules.policy, job.context)
     return {**answer, **verdict.to_json(), "policy": rules.digest}
 
 
@@ -115,4 +116,4 @@ def _unchecked(job: Job, refusal: Refusal, rules: IdentifiedPolicy) -> dict[str,
     answer = {"query": name, "matches": [], "error": f"{name}: {refusal}", "code": refusal.code}
     if job.action != "filter":
         return answer
-    return {**_decided(answer, rules), "reason": f"not checked: {refusal}"}
+    return {**_decided(job, answer, rules), "reason": f"not checked: {refusal}"}

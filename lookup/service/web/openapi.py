@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from earmark.lookup.filter.policy import Decision
+from earmark.lookup.filter.policy import MAX_CONTEXT_CHARACTERS, Decision
 from earmark.lookup.filter.verdict import Evidence
 from earmark.lookup.service.web.uploads import MAX_NAME_CHARACTERS
 from earmark.schemas.results import Effort, Identification
@@ -29,6 +29,7 @@ class FilterAnswer(IdentifyAnswer):
     decision: Decision
     reason: str
     evidence: tuple[Evidence, ...]
+    context: dict[str, str]
     policy: str
     """Its SHA-256."""
 
@@ -74,6 +75,11 @@ PARAMETERS = {
             "name",
             "A label, given back as `query`. With `--keep` it is the upload's id.",
             {"type": "string", "maxLength": MAX_NAME_CHARACTERS},
+        ),
+        (
+            "context.NAME",
+            "For the policy's rules, such as `context.territory=DE`. Only a backend may set it.",
+            {"type": "string", "maxLength": MAX_CONTEXT_CHARACTERS},
         ),
         ("effort", "How far to search.", {"type": "string", "enum": list(map(str, Effort))}),
     )

@@ -27,7 +27,7 @@ _LONGEST_PATH = 1024
 _LOGGED = (
     *("snapshot", "scheme", "query", "seconds", "incomplete", "warnings"),
     *("policy", "decision", "reason", "evidence", "matches", "code", "error"),
-    *("kept", "keep_error"),
+    *("context", "kept", "keep_error"),
 )
 _CLIENTS_TEXT = ("path", "query", "reason", "error", "warnings", "member", "kept", "keep_error")
 
@@ -76,6 +76,8 @@ class Entry:
 
     def _cleaned(self, value: Any, name: str = "") -> Any:
         """Without the tracks' metadata, or a token that a client put in the wrong place."""
+        if name == "context":
+            return {self._cleaned(k, "query"): self._cleaned(v, "query") for k, v in value.items()}
         if isinstance(value, dict):
             return {k: self._cleaned(v, k) for k, v in value.items() if k != "metadata"}
         if isinstance(value, list):

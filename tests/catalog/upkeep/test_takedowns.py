@@ -7,8 +7,9 @@ from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.status import status
 from earmark.catalog.upkeep.takedowns import remove, restore
-from earmark.schemas.errors import CatalogError
-from support.catalogs import add_simulated, searchable
+from earmark.schemas.errors import CatalogError, UsageError
+from support.catalogs import add_simulated, searchable, track_rows
+from support.command import run_json
 
 
 @pytest.fixture
@@ -46,3 +47,16 @@ def test_it_is_known_past_a_damaged_snapshot_until_gc_deletes_its_takedown(catal
     gc(catalog, keep=1)
     with pytest.raises(CatalogError, match="no such track: 'a'"):
         remove(catalog, ["a"])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_ids_come_from_standard_input_or_a_prefix(tmp_path, encoding):
+    add_simulated(tmp_path, ["é 1", "2", "3", "label/a", "label/b", "labels"])
+    piped = 'é 1\r\n\r\n2\r\n{"track": "3", "seconds": 1}\r\n'.encode(encoding)
+    [report] = run_json("remove", tmp_path, "-", "--prefix", "label/", stdin=piped)
+    assert report["removed"] == 5 and list(track_rows(tmp_path)) == ["labels"]
+    assert restore(tmp_path, prefix="label").restored == 2
+    with pytest.raises(CatalogError, match="no track's id starts with 'x'"):
+        remove(tmp_path, prefix="x")
+    with pytest.raises(UsageError, match="would select every track"):
+        remove(tmp_path, prefix="")

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from earmark.lookup.filter.policy import Policy
+from earmark.lookup.filter.policy import Policy, rulings_of
+from earmark.lookup.filter.selection_index import SelectionIndex
 from earmark.lookup.filter.verdict import decide
 from earmark.schemas.errors import InputError
 from earmark.schemas.results import Identification, Match
@@ -171,10 +172,10 @@ def test_the_index_finds_the_selections_that_a_walk_over_all_would(selections, t
 
     policy = Policy(allow=selections[0], rules=[{**s, "action": "block"} for s in selections[1:]])
     expected = [number for number, one in enumerate(selections) if holds(**one)]
-    assert policy.selecting(track, metadata) == expected
+    assert SelectionIndex((policy.allow, *policy.rules)).holding(track, metadata) == expected
 
 
 def test_a_changed_copy_of_a_policy_goes_by_its_own_rules():
     policy = Policy(rules=[{"tracks": ["a"], "action": "block"}])
-    assert policy.selecting("a", {}) == [1]
-    assert policy.model_copy(update={"rules": ()}).selecting("a", {}) == []
+    assert rulings_of(policy).of("a", {}, {})[0].rule == 1
+    assert rulings_of(policy.model_copy(update={"rules": ()})).of("a", {}, {})[0].rule is None

@@ -5,7 +5,7 @@ import pytest
 import soxr
 
 from support.music import RATE
-from support.serving import FORMULA, MARKUP, ODD_ID, file_of, music, stranger
+from support.serving import FORMULA, MARKUP, ODD_ID, file_of, music, serving, stranger
 from support.uploads import zipped
 
 pytestmark = pytest.mark.browser
@@ -119,3 +119,34 @@ def test_a_review_can_be_decided_by_ear(page, service, location, tmp_path):
 
     choose(page, service, "clip.wma", file_of(music("one.wav", 4, 4), kind="wma"))
     assert play(page, 0) == pytest.approx([4, 0, 4], abs=0.5)  # which Chromium cannot decode
+
+
+def test_it_judges_every_file_and_shows_the_rule_and_the_passage(page, own_copy, tmp_path):
+    (policy := tmp_path / "policy.toml").write_text(
+        '[[rules]]\ntracks = ["one.wav"]\npassages = [[10, 16]]\n'
+        'context = { territory = "<b>DE" }\naction = "block"'
+    )
+    uploads = {"own.wav": [stranger(6)], "vlog.wav": [stranger(14), music("one.wav", 10, 6)]}
+    files = [
+        {"name": n, "mimeType": "audio/wav", "buffer": file_of(*s)} for n, s in uploads.items()
+    ]
+    with serving(own_copy, "--policy", policy) as service:
+        page.goto(service.url)
+        page.set_input_files("#file", files)
+        page.wait_for_selector("#matches tr")
+        assert page.locator("#files li").all_text_contents() == ["own.wav allow", "vlog.wav review"]
+        page.fill("#context", "territory = <b>DE")
+        page.click("#situation button")
+        page.wait_for_selector("#verdict.block")
+        page.screenshot(path=tmp_path / "rule.png")
+        facts = page.locator("#facts dd").all_inner_texts()
+        assert facts[:2] == [
+            "Rule 1, for the passage 0:10.0 \N{EN DASH} 0:16.0 of one.wav",
+            "territory=<b>DE",
+        ]
+        assert '"context": {"territory": "<b>DE"}' in service.log.read_text()
+        page.click("#files button")
+        assert page.text_content("#decision") == "allow"
+        for query in ("context.a=1&context.A=2", "context.a=" + "x" * 1025):
+            refused = service.client.post(f"/v1/filter?{query}", content=files[0]["buffer"])
+            assert (refused.status_code, refused.json()["code"]) == (422, "bad_parameter")

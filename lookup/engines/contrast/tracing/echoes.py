@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from earmark.lookup.engines.contrast import tuning
 
-AGREEMENT = np.dtype([("tick", "<f8"), ("similarity", "<f4"), ("frame", "<u8", 2)])
-"""One of a track's frames: where it lies in the query, how well it agrees, and its bits."""
+AGREEMENT = np.dtype([("tick", "<f8"), ("similarity", "<f4"), ("frame", "<u8", 2), ("active", "?")])
+"""One of a track's frames: where it lies in the query, how well it agrees, and what it holds."""
 Played: TypeAlias = tuple[object, NDArray[Any]]
 """A track's key or id, and its `AGREEMENT` records."""
 
@@ -37,10 +37,19 @@ def _accounts_for(strong: NDArray[Any], weak: NDArray[Any]) -> bool:
     covered = weak[(weak["tick"] >= theirs[0]) & (weak["tick"] <= theirs[-1])]
     if len(covered) < tuning.ECHO_COVERED * len(weak):
         return False
-    places = np.interp(covered["tick"], theirs, np.arange(len(theirs)))
-    nearest = strong[np.rint(places).astype(np.intp)]
+    nearest = nearest_to(covered["tick"], strong)
     level, weak_level = nearest["similarity"].mean(), covered["similarity"].mean()
     if weak_level > tuning.ECHO_WEAKER * level:
         return False
-    differing = np.bitwise_count(nearest["frame"] ^ covered["frame"]).mean(axis=1) / 64
-    return bool(level * np.cos(np.pi * differing).mean() > tuning.ECHO_ACCOUNTED_FOR * weak_level)
+    return bool(level * likeness(nearest, covered) > tuning.ECHO_ACCOUNTED_FOR * weak_level)
+
+
+def nearest_to(ticks: NDArray[Any], agreement: NDArray[Any]) -> NDArray[Any]:
+    places = np.interp(ticks, agreement["tick"], np.arange(len(agreement)))
+    return np.asarray(agreement[np.rint(places).astype(np.intp)])
+
+
+def likeness(first: NDArray[Any], second: NDArray[Any]) -> float:
+    """The correlation of two tracks, from their frames at the same moments."""
+    differing = np.bitwise_count(first["frame"] ^ second["frame"]).mean(axis=1) / 64
+    return float(np.cos(np.pi * differing).mean())

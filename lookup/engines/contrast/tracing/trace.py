@@ -78,6 +78,7 @@ class Stretch:
     def agreement(self) -> NDArray[Any]:
         records = np.empty(len(self.steps), AGREEMENT)
         records["tick"], records["similarity"] = self.steps["tick"], self.steps["similarity"]
+        records["active"] = _informative(self.steps)
         records["frame"] = self.trace.frames[self.first_frame :][: len(records)]
         return records
 
