@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 
 from earmark.hashing.audio.limits import Limits
-from earmark.hashing.audio.uploads.upload import open_upload
+from earmark.hashing.audio.upload import open_upload
 from earmark.schemas.errors import AudioError
 
 _RATE = 22_050

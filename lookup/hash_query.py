@@ -10,7 +10,7 @@ from typing import BinaryIO
 import numpy as np
 
 from earmark.hashing.audio.reader import AudioSource, Limits
-from earmark.hashing.audio.uploads.upload import open_upload
+from earmark.hashing.audio.upload import open_upload
 from earmark.hashing.document import HashDocument, check_document, parse_document
 from earmark.hashing.fingerprinting import fingerprint_audio
 from earmark.hashing.keys import Key

@@ -83,7 +83,7 @@ def note_of(sounds: Sequence[Sound]) -> str | None:
 def placed(found: Identification, contents: Contents) -> Identification:
     """An answer from bare samples, with what was learnt in decoding them."""
     sounds = tuple(
-        replace(sound, seconds=searched.seconds, note=searched.note)
+        replace(sound, seconds=searched.seconds, note=sound.note or searched.note)
         for sound, searched in zip(contents.sounds, found.sounds, strict=True)
     )
     by_number = {

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, NamedTuple, cast
 
 from earmark.hashing.audio.file_kinds import is_marker, is_skipped
 from earmark.hashing.audio.reader import DEFAULT_LIMITS, AudioSource, Limits
-from earmark.hashing.audio.uploads.upload import needs_no_hearing
+from earmark.hashing.audio.upload import needs_no_hearing
 from earmark.hashing.document import (
     HEAD_BYTES,
     MAX_DOCUMENT_BYTES,

@@ -18,7 +18,7 @@ from earmark.catalog.format.parts import WHOLE, Part
 from earmark.catalog.reader import CatalogReader, CollectedError, Track
 from earmark.hashing.audio.reader import DEFAULT_LIMITS, AudioSource, Limits
 from earmark.hashing.audio.samples import resample, to_mono
-from earmark.hashing.audio.uploads.upload import open_upload
+from earmark.hashing.audio.upload import open_upload
 from earmark.hashing.document import HashDocument, check_document, parse_document
 from earmark.hashing.schemes.registry import (
     restore_scheme,
@@ -309,7 +309,9 @@ class Catalog:
         contents = contents or Contents((Sound(None, None, 0),))
         sounds, found = [], []
         for sound, one in zip(contents.sounds, searched, strict=True):
-            sounds.append(replace(sound, seconds=round(one.seconds, 3), note=self._note(one)))
+            sounds.append(
+                replace(sound, seconds=round(one.seconds, 3), note=sound.note or self._note(one))
+            )
             for play, track in self._with_tracks(one.plays):
                 match = match_of(play, track, one.seconds)
                 found.append((play, replace(match, member=sound.member, stream=sound.stream)))

@@ -53,6 +53,9 @@ class Match:
         return {**vars(self), "metadata": dict(self.metadata)}
 
 
+NO_SOUND_TRACK = "no sound track"
+
+
 @dataclass(frozen=True)
 class Sound:
     """One recording in a query, which is searched and judged on its own. Most queries are one."""
@@ -65,7 +68,7 @@ class Sound:
     lost_seconds: float = 0.0
     """How much of that is silence in place of damage."""
     note: str | None = None
-    """Why it could not have matched anything: "too short" or "silent"."""
+    """Why it could not have matched anything: "too short", "silent" or "no sound track"."""
 
     @property
     def label(self) -> str:
@@ -112,7 +115,7 @@ class Identification:
     snapshot: int
     scheme: str
     note: str | None = None
-    """Why the query could not have matched anything: "too short" or "silent"."""
+    """Why the query could not have matched anything: "too short", "silent" or "no sound track"."""
     warnings: tuple[str, ...] = ()
     """Damage, whatever was left unread, and a catalog with no tracks."""
     sounds: tuple[Sound, ...] = ()

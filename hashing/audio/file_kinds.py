@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 
 _PICTURES = "avif bmp gif heic ico jpeg jpg png psd svg tif tiff webp"
@@ -16,8 +17,14 @@ _EXTENSIONS = frozenset(
 _FILES = frozenset(
     {".ds_store", ".directory", ".gitattributes", ".gitignore", ".gitkeep", ".nomedia"}
 )
-# Where file managers, file servers and Git keep things of their own.
-_FOLDERS = frozenset({"__macosx", ".appledouble", "@eadir", ".git"})
+# Where desktops, file servers, sync tools and Git keep deleted files, old copies and their data.
+_OWN_FOLDER = re.compile(
+    r"__macosx|\.appledouble|\.trashes|\.spotlight-v100|\.fseventsd|\.temporaryitems|\.git"
+    r"|\.documentrevisions-v100|\$recycle\.bin|recycler|system volume information|lost\+found"
+    r"|\.trash(-\d+)?|\.recycle(_?bin)?|[#@]recycle|@recently-snapshot|network trash folder"
+    r"|[#~]snapshot|\.snapshots?|\.zfs|@eadir|@sharebin|\.@__thumb|\.stversions|\.dropbox\.cache"
+)
+_HOME_TRASH = "/.local/share/trash/"
 _SOUND = """
 3gp aac ac3 aif aifc aiff alac amr ape au avi caf dff dsf dts eac3 flac flv m2ts m4a m4b m4v mka mkv
 mov mp2 mp3 mp4 mpc mpeg mpg mxf oga ogg ogv opus ra rm tak ts tta w64 wav webm wma wmv wv
@@ -55,5 +62,6 @@ def is_skipped(name: str) -> bool:
         or file.startswith("._")
         or file in _FILES
         or (bool(dot) and extension in _EXTENSIONS)
-        or not _FOLDERS.isdisjoint(folders)
+        or any(map(_OWN_FOLDER.fullmatch, folders))
+        or _HOME_TRASH in f"/{name.lower()}"
     )

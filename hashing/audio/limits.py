@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from earmark.schemas.errors import AudioLimitError
 
+_ROUNDING_SECONDS = 1e-6
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -37,3 +39,32 @@ class Limits:
 
 
 DEFAULT_LIMITS = Limits()
+NO_LIMITS = Limits(None, None)
+
+
+class Allowance:
+    """What one source has used of its limits, over all its members and streams."""
+
+    def __init__(self, name: str, limits: Limits) -> None:
+        self.name, self.limits = name, limits
+        self._seconds, self._members = 0.0, 0
+
+    def has_seconds(self, seconds: float) -> bool:
+        most = self.limits.max_seconds
+        return most is None or self._seconds + seconds <= most + _ROUNDING_SECONDS
+
+    def check_seconds(self, seconds: float) -> None:
+        if not self.has_seconds(seconds):
+            raise self.refusal(f"longer than the limit of {self.limits.max_seconds:g} seconds")
+
+    def spend_seconds(self, seconds: float) -> None:
+        self._seconds += seconds
+        self.check_seconds(0)
+
+    def spend_member(self) -> None:
+        self._members += 1
+        if self._members > (most := self.limits.max_members):
+            raise self.refusal(f"more than the limit of {most:,} members")
+
+    def refusal(self, cause: str) -> AudioLimitError:
+        return AudioLimitError(self.name, cause)

@@ -7,6 +7,7 @@ once. That runs about three times as fast as soxr's lowest quality. Other ratios
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -94,6 +95,16 @@ class Resampler:
     def finish(self) -> Floats:
         """The samples that were waiting for later ones."""
         return self.feed(_NOTHING, self._rate, last=True)
+
+
+def resampled(blocks: Iterable[tuple[Floats, int]], rate: int) -> Iterator[Floats]:
+    """Blocks that each come with their own rate, all at one."""
+    resampler = Resampler(rate)
+    for block, block_rate in blocks:
+        if len(samples := resampler.feed(block, block_rate)):
+            yield samples
+    if len(samples := resampler.finish()):
+        yield samples
 
 
 def _stream(rate: int, to_rate: int) -> _Stream | None:

@@ -1,15 +1,156 @@
-"""Samples in memory, treated as the decoder treats those of a file."""
+"""Samples as the hashes take them: mono floats, with no cancelling channels and no offset.
+
+Nearly always the mix is the plain mean, which is what a mono copy of the recording holds. Each
+second is judged on its own, so a clip is treated like the same stretch of the whole track.
+"""
 
 from __future__ import annotations
 
-import numpy as np
-from numpy.typing import ArrayLike
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
-from earmark.hashing.audio.decoders.pcm import MAX_CHANNELS, MAX_RATE, MIN_RATE, to_floats
-from earmark.hashing.audio.downmix import Downmixer
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from earmark.hashing.audio.resampler import Resampler
 from earmark.schemas.errors import UsageError
 from earmark.schemas.fingerprint import Floats
+
+# The power of the channels' sum over the sum of their powers: for stereo, 1 plus the correlation.
+# Wide stereo stays near 1. Between these two, cancelling channels are gradually inverted.
+_PLAIN_ABOVE = 0.4
+_ALIGNED_BELOW = 0.2
+_OFFSET_POWER = 0.01
+"""A DC offset is removed when it has this share of the power."""
+_RAMPS_A_WINDOW = 20
+_LOUD_POWER = 4.0
+_ROUNDING = 1e-3
+"""A variance below this share of the power is lost in float32 sums."""
+_LARGEST_SAMPLE = 2.0**32
+"""Some programs write floats on the scale of 32-bit integers."""
+
+MIN_RATE, MAX_RATE = 1000, 1_536_000
+MAX_CHANNELS = 64
+
+
+class Downmixer:
+    """Mixes consecutive blocks, each but the last a whole number of windows long."""
+
+    def __init__(self, window: int) -> None:
+        from earmark.hashing.audio.kernels import mix_pair, moments
+
+        self._mix_pair, self._moments = mix_pair, moments
+        self._window = window
+        self._weights: Floats | None = None
+        """Those of the last window, when they were not the plain mean's."""
+        self._offset = 0.0
+        self._started = False
+
+    def mix(self, channels: Sequence[Floats]) -> Floats:
+        mixed = np.empty(len(channels[0]), np.float32)
+        for start in range(0, len(mixed), self._window):
+            span = slice(start, start + self._window)
+            self._mix_window([channel[span] for channel in channels], mixed[span])
+            self._started = True
+        return mixed
+
+    def _mix_window(self, channels: list[Floats], mixed: Floats) -> None:
+        offset, power, channel_variance, channel_power = self._plain_mean(channels, mixed)
+        is_plain = channel_power <= _LOUD_POWER and (  # false for NaN
+            len(channels) == 1
+            or not channel_power
+            or (
+                channel_variance > _ROUNDING * channel_power
+                and (power - offset**2) * len(channels) >= _PLAIN_ABOVE * channel_variance
+            )
+        )
+        if self._weights is not None or not is_plain:
+            mixed[:] = self._realigned(_without_outliers(np.stack(channels)))
+            offset, power = self._moments(mixed)
+        if self._is_short_tail(len(mixed)):
+            offset = self._offset
+        elif offset**2 <= _OFFSET_POWER * power:
+            offset = 0.0
+        if offset:
+            mixed -= offset
+        if self._started and offset != self._offset:
+            ramp = _ramp(self._window)[: len(mixed)]
+            mixed[: len(ramp)] += ramp * (offset - self._offset)
+        self._offset = offset
+
+    def _plain_mean(self, channels: list[Floats], out: Floats) -> tuple[float, float, float, float]:
+        """Write the mean. Returns its offset and power, and a channel's variance and power."""
+        if len(channels) == 2:
+            left, right = channels
+            offset, power, side_offset, side_power = self._mix_pair(left, right, out)
+            both = power + side_power
+            return offset, power, both - offset * offset - side_offset * side_offset, both
+        out[:] = channels[0]
+        if len(channels) == 1:
+            offset, power = self._moments(out)
+            return offset, power, power - offset * offset, power
+        with np.errstate(over="ignore", invalid="ignore"):
+            for channel in channels[1:]:
+                out += channel
+            out /= len(channels)
+            offsets, powers = np.transpose([self._moments(channel) for channel in channels])
+            return *self._moments(out), float(np.mean(powers - offsets**2)), float(powers.mean())
+
+    def _realigned(self, channels: Floats) -> Floats:
+        plain = np.full(len(channels), 1 / len(channels), np.float32)
+        weights = old_weights = plain if self._weights is None else self._weights
+        if not self._is_short_tail(channels.shape[1]):
+            centred = channels - channels.mean(axis=1, keepdims=True)
+            weights = plain * _polarities(centred @ centred.T)
+        mixed: Floats = weights @ channels
+        if self._started:
+            ramp = _ramp(self._window)[: len(mixed)]
+            mixed[: len(ramp)] += ramp * ((old_weights - weights) @ channels[:, : len(ramp)])
+        self._weights = None if (weights == plain).all() else weights
+        return mixed
+
+    def _is_short_tail(self, size: int) -> bool:
+        """The end of a recording may be too short to judge, and then keeps the last settings."""
+        return self._started and size < self._window // 4
+
+
+@lru_cache(maxsize=8)
+def _ramp(window: int) -> Floats:
+    return np.linspace(1, 0, window // _RAMPS_A_WINDOW, dtype=np.float32)
+
+
+def _polarities(covariance: Floats) -> Floats:
+    """1 for a channel to keep, down to -1 for one that cancels the first that carries sound."""
+    powers = np.diag(covariance)
+    kept = covariance.sum() / powers.sum() if powers.any() else 1.0
+    turned = np.interp(kept, (_ALIGNED_BELOW, _PLAIN_ABOVE), (-1, 1))
+    # Not the loudest, which would change from one window to the next and flip the output.
+    reference = np.argmax(powers >= 0.1 * powers.max())
+    cancels = covariance[reference] < -0.01 * powers[reference]
+    return np.where(cancels, turned, 1).astype(np.float32)
+
+
+def _without_outliers(channels: Floats) -> Floats:
+    """Silence for NaN, infinity, and spikes far above both full scale and their surroundings."""
+    sizes = np.abs(channels)
+    if sizes.max() <= 16:
+        return channels
+    sane = sizes[(sizes > 0) & (sizes <= _LARGEST_SAMPLE)]
+    typical = float(np.median(sane)) if len(sane) > sizes.size // 100 else 0.0
+    return np.where(sizes <= np.clip(1000 * typical, 16, _LARGEST_SAMPLE), channels, np.float32(0))
+
+
+def to_floats(samples: NDArray[Any]) -> Floats:
+    """Contiguous float32, with the full range of an integer type as -1 to 1."""
+    if samples.dtype.kind == "f":
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.ascontiguousarray(samples, np.float32)
+    floats = samples.astype(np.float32)
+    floats *= 2.0 ** (1 - 8 * samples.itemsize)
+    if samples.dtype.kind == "u":
+        floats -= 1
+    return floats
 
 
 def to_mono(samples: ArrayLike, rate: int = 44100) -> Floats:

@@ -7,8 +7,10 @@ import io
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from itertools import chain, pairwise
 from typing import BinaryIO, Protocol, TypeAlias, cast
 
 from earmark.hashing.audio.limits import Limits
@@ -21,6 +23,8 @@ CHUNK_BYTES = 1 << 16
 _LOOK_BACK_BYTES = 1 << 20
 _LONGEST_MATCH_BYTES = 1024
 _SPOOL_IN_MEMORY_BYTES = 16 << 20
+_MISSING_BLOCK = bytes(16 << 10)
+"""The least that BitTorrent fetches, and more zeros than a container pads with."""
 _BAD_PATH = (
     errno.ENOENT,
     errno.EISDIR,
@@ -31,7 +35,7 @@ _BAD_PATH = (
 )
 
 
-class Source(Protocol):
+class ByteSource(Protocol):
     @property
     def size(self) -> int | None:
         """None for a live stream."""
@@ -60,19 +64,20 @@ class FileSource:
 class Window:
     """The bytes of a source from `start` to `end`, as a source of their own."""
 
-    def __init__(self, source: Source, start: int, end: int) -> None:
-        self._source, self._start = source, start
+    def __init__(self, source: ByteSource, start: int, end: int) -> None:
         self.size = max(min(end, source.size or 0) - start, 0)
+        self.whole: ByteSource = source.whole if isinstance(source, Window) else source
+        self.start: int = start + (source.start if isinstance(source, Window) else 0)
 
     def read_some(self, offset: int, size: int) -> bytes:
         size = min(size, self.size - offset)
-        return self._source.read_some(self._start + offset, size) if size > 0 else b""
+        return self.whole.read_some(self.start + offset, size) if size > 0 else b""
 
 
 class SwappedPairs:
     """A source with the two bytes of each 16-bit word exchanged. A word starts at `word_at`."""
 
-    def __init__(self, source: Source, word_at: int) -> None:
+    def __init__(self, source: ByteSource, word_at: int) -> None:
         self._source, self._word_at, self.size = source, word_at, source.size
 
     def read_some(self, offset: int, size: int) -> bytes:
@@ -83,6 +88,23 @@ class SwappedPairs:
         whole = len(data) // 2 * 2
         data[0:whole:2], data[1:whole:2] = data[1:whole:2], data[0:whole:2]
         return bytes(data[lead : lead + size])
+
+
+class Patched:
+    """A source with a few bytes written over it at some offsets."""
+
+    def __init__(self, source: ByteSource, patches: Sequence[tuple[int, bytes]]) -> None:
+        """`patches` are in the order of their offsets."""
+        self._source, self._patches, self.size = source, patches, source.size
+        self._ends = [at + len(data) for at, data in patches]
+
+    def read_some(self, offset: int, size: int) -> bytes:
+        if (index := bisect_right(self._ends, offset)) == len(self._ends):
+            return self._source.read_some(offset, size)
+        at, data = self._patches[index]
+        if at <= offset:
+            return data[offset - at :][:size]
+        return self._source.read_some(offset, min(size, at - offset))
 
 
 class LiveSource:
@@ -108,9 +130,7 @@ class LiveSource:
         return bytes(self._kept[at : at + size]) if at >= 0 else b""
 
 
-def open_source(
-    audio: AudioSource, name: str, limits: Limits, resources: ExitStack, *, live: bool = False
-) -> Source:
+def open_source(audio: AudioSource, name: str, limits: Limits, resources: ExitStack) -> ByteSource:
     """`resources` takes whatever has to be closed."""
     if isinstance(audio, str | os.PathLike):
         try:
@@ -123,8 +143,6 @@ def open_source(
         is_bytes = isinstance(audio, bytes | bytearray | memoryview)
         file = io.BytesIO(cast(bytes, audio)) if is_bytes else cast(BinaryIO, audio)
     if not (hasattr(file, "seekable") and file.seekable()):
-        if live:
-            return LiveSource(file)
         # An index may come last, and the second decoder starts again from the top.
         spool = resources.enter_context(new_spool())
         while data := file.read(1 << 20):
@@ -142,7 +160,7 @@ def new_spool() -> BinaryIO:
     return cast(BinaryIO, tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY_BYTES))
 
 
-def read_at(source: Source, offset: int, size: int) -> bytes:
+def read_at(source: ByteSource, offset: int, size: int) -> bytes:
     """`size` bytes, or fewer only at the end."""
     data = source.read_some(offset, size)
     while 0 < len(data) < size and (more := source.read_some(offset + len(data), size - len(data))):
@@ -150,7 +168,7 @@ def read_at(source: Source, offset: int, size: int) -> bytes:
     return data
 
 
-def skip_zeros(source: Source, offset: int) -> int:
+def skip_zeros(source: ByteSource, offset: int) -> int:
     """The offset of the next byte that is not zero, or of the end."""
     while data := source.read_some(offset, CHUNK_BYTES):
         if data != bytes(len(data)):
@@ -159,13 +177,19 @@ def skip_zeros(source: Source, offset: int) -> int:
     return offset
 
 
-def chunks(source: Source, start: int, end: int, size: int = CHUNK_BYTES) -> Iterator[bytes]:
+def chunks(source: ByteSource, start: int, end: int, size: int = CHUNK_BYTES) -> Iterator[bytes]:
     while start < end and (data := read_at(source, start, min(size, end - start))):
         yield data
         start += len(data)
 
 
-def find_all(source: Source, pattern: re.Pattern[bytes], start: int, end: int) -> Iterator[int]:
+def has_hole(source: ByteSource, start: int, end: int) -> bool:
+    """As an unfinished download has, although its size is right."""
+    blocks = chain([b""], chunks(source, start, end))
+    return any(_MISSING_BLOCK in a + b for a, b in pairwise(blocks))
+
+
+def find_all(source: ByteSource, pattern: re.Pattern[bytes], start: int, end: int) -> Iterator[int]:
     """The offsets from `start` to `end` at which a short pattern matches."""
     size = 4096  # small at first, as the match is often near
     while start < end and (data := read_at(source, start, size + _LONGEST_MATCH_BYTES)):

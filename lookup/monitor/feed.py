@@ -13,6 +13,7 @@ from enum import Enum
 from itertools import takewhile
 from typing import BinaryIO, cast
 
+from earmark.hashing.audio.limits import NO_LIMITS
 from earmark.hashing.audio.reader import AudioSource, open_audio
 from earmark.lookup.http_urls import is_http, public_name
 from earmark.lookup.monitor.complaints import Complaints
@@ -101,7 +102,7 @@ class Feed:
     def _file(self) -> Iterator[Floats]:
         with (
             opened(self._stream) as source,
-            open_audio(source, name=self._name, live=True) as reader,
+            open_audio(source, name=self._name, limits=NO_LIMITS) as reader,
         ):
             yield from reader.samples(self._rate)
             for warning in reader.info.warnings:

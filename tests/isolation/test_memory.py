@@ -12,8 +12,8 @@ from pathlib import Path
 import av
 import pytest
 
+from earmark.hashing.audio.decoders.timeline import Clock
 from earmark.hashing.audio.reader import open_audio
-from earmark.hashing.audio.repair.timeline import Clock
 from earmark.isolation.pool import CrashError, ProcessPool
 from earmark.schemas.errors import UsageError
 from support.encoding import encode

@@ -4,8 +4,13 @@ import io
 
 import numpy as np
 
+from earmark.hashing.audio.events import Samples, Unread, with_silence
+from earmark.hashing.audio.limits import NO_LIMITS, Allowance
 from earmark.hashing.audio.reader import open_audio
+from earmark.hashing.audio.reading import read_source
+from earmark.hashing.audio.resampler import resampled
 from earmark.hashing.audio.samples import resample
+from earmark.hashing.audio.source import LiveSource
 from support.music import RATE
 
 HEARD_RATE = 8000
@@ -30,6 +35,19 @@ class Pipe(io.RawIOBase):
 def hear(source, **options):
     with open_audio(source, **options) as reader:
         return np.concatenate(list(reader.samples(HEARD_RATE))), reader.info
+
+
+def live_samples(pipe):
+    """Blocks of samples, as the monitor's decoder gets them from one run of a stream."""
+    events = with_silence(read_source(LiveSource(pipe), Allowance("radio", NO_LIMITS)))
+    for event in events:
+        assert not isinstance(event, Unread), event
+        if isinstance(event, Samples):
+            yield event
+
+
+def hear_live(pipe):
+    return np.concatenate(list(resampled(live_samples(pipe), HEARD_RATE)))
 
 
 def assert_plays(heard, at, original, original_at, *, within=0.06, likeness=0.9, rate=RATE):

@@ -10,9 +10,9 @@ import av
 import numpy as np
 import soxr
 
-from earmark.hashing.audio.formats.frame_headers import crc
+from earmark.hashing.audio.formats.flac import crc
 from earmark.hashing.audio.limits import DEFAULT_LIMITS
-from earmark.hashing.audio.uploads.upload import open_upload
+from earmark.hashing.audio.upload import open_upload
 from support.encoding import with_ffmpeg
 from support.listening import HEARD_RATE
 from support.music import RATE

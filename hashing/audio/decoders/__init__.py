@@ -1,1 +1,1 @@
-"""The decoders: from one part of a source to blocks of PCM."""
+"""From one region of a file to samples and gaps."""

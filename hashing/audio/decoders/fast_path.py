@@ -15,47 +15,51 @@ from contextlib import contextmanager
 import av
 from av.filter import Graph
 
-from earmark.hashing.audio.decoders.pcm import block_samples
-from earmark.hashing.audio.formats import mp3, ogg
-from earmark.hashing.audio.formats.parts import Part
-from earmark.hashing.audio.formats.tags import end_of_tags
-from earmark.hashing.audio.source import Source, read_at
+from earmark.hashing.audio.decoders.decoder import Decoder, Pcm, block_samples, to_pcm
+from earmark.hashing.audio.decoders.ffmpeg import read_tags, stated_by_frames
+from earmark.hashing.audio.events import Gap
+from earmark.hashing.audio.formats.regions import Region, Uniform
+from earmark.hashing.audio.source import ByteSource, read_at
 
 SIZES = range(1 << 15, 1 << 26)
-"""In bytes. Opening a smaller file twice costs more than it saves, and a copy is held in memory."""
-_CODECS = {"vorbis": "vorbis", "opus": "opus", "mp3": "mp3float"}
+"""In bytes. A smaller file is not worth the setting up, and a copy is held in memory."""
+_DECODERS = {"vorbis": "vorbis", "opus": "opus", "mp3": "mp3float"}
 _JITTER_SECONDS = 0.05
 _FIRST_STEP_SAMPLES = 4096
 
 
 class FallBackError(Exception):
-    """The frames so far are valid, but the rest needs the repairing decoder."""
+    """The samples so far are valid, but the rest needs the repairing decoder."""
 
 
-def frames(source: Source, part: Part, stream: av.AudioStream) -> Iterator[av.AudioFrame]:
-    """Frames of whole seconds, and a shorter last one. `stream` is the part's only audio."""
-    codec = _CODECS.get(stream.codec_context.codec.canonical_name)
-    whole_file = not (part.start or part.headless or part.prefix)
-    suits = part.demuxer in ("mp3", "ogg") and whole_file and (source.size or 0) in SIZES
-    if not (codec and suits and hasattr(os, "memfd_create")):
-        raise FallBackError
-    data = read_at(source, 0, source.size or 0)
-    if part.demuxer == "mp3":
-        end, count, rate = mp3.uniform_frames(data, end_of_tags(source, 0))
-        if not count or end_of_tags(source, end) != len(data):
-            raise FallBackError
-        data, seconds = data[:end], None
-    elif (granule := ogg.last_granule(data)) and (rate := stream.rate):
-        seconds = granule / rate
-    else:
-        raise FallBackError
-    size = block_samples(rate, max(stream.channels, 2), live=False)
-    try:
-        with _in_memory(data) as descriptor, _graph() as graph:
-            del data
-            yield from _without_gaps(_decode(graph, descriptor, part.demuxer, codec, size), seconds)
-    except (av.FFmpegError, OSError, ValueError) as error:
-        raise FallBackError from error
+def suits(region: Region) -> bool:
+    is_whole = not (region.start or region.headless or region.prefix)
+    return is_whole and (region.limit or 0) in SIZES and hasattr(os, "memfd_create")
+
+
+class FastDecoder(Decoder):
+    def __init__(self, source: ByteSource, region: Region, uniform: Uniform) -> None:
+        self._source, self._region, self._uniform = source, region, uniform
+        self.codec, self.stated_seconds = uniform.codec, stated_by_frames(source, region)
+
+    def tags(self) -> dict[str, str]:
+        return read_tags(self._source, self._region)
+
+    @property
+    def offset(self) -> int:
+        return 0
+
+    def events(self) -> Iterator[Pcm | Gap]:
+        region, (codec, rate, channels, seconds) = self._region, self._uniform
+        size = block_samples(rate, max(channels, 2))
+        data = read_at(self._source, 0, region.limit or 0)
+        try:
+            with _in_memory(data) as descriptor, _graph() as graph:
+                del data
+                frames = _decode(graph, descriptor, region.demuxer, _DECODERS[codec], size)
+                yield from map(to_pcm, _without_gaps(frames, seconds))
+        except (av.FFmpegError, OSError, ValueError) as error:
+            raise FallBackError from error
 
 
 @contextmanager

@@ -1,9 +1,10 @@
-"""Decode one part of a source with FFmpeg."""
+"""The decoder for nearly everything: FFmpeg, packet by packet, with damage mended on the way."""
 
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -11,232 +12,147 @@ from typing import Any
 import av
 from av.stream import Discard
 
-from earmark.hashing.audio.decoders import container, fast_path
-from earmark.hashing.audio.decoders.blocks import join_frames, skip_samples, to_pcm
-from earmark.hashing.audio.decoders.decoder import Decoder
-from earmark.hashing.audio.decoders.pcm import Pcm, UndecodableError
-from earmark.hashing.audio.formats import flac, mp3, ogg, tags
-from earmark.hashing.audio.formats.frame_headers import parse_frame
-from earmark.hashing.audio.formats.parts import SLACK_BYTES, Part
-from earmark.hashing.audio.formats.view import View
-from earmark.hashing.audio.layout import extents, streams
-from earmark.hashing.audio.layout.extents import Extent
-from earmark.hashing.audio.out_of_memory import raise_if_out_of_memory
-from earmark.hashing.audio.repair import fragments
-from earmark.hashing.audio.repair.timeline import (
+from earmark.hashing.audio.decoders.decoder import (
+    SAMPLES_A_BLOCK,
+    Decoder,
+    Pcm,
+    block_samples,
+    to_pcm,
+)
+from earmark.hashing.audio.decoders.timeline import (
     Clock,
+    Timeline,
     adts_frames_and_junk,
     count_bytes,
     frames_and_junk,
 )
-from earmark.hashing.audio.source import Source, SwappedPairs, Window, read_at
+from earmark.hashing.audio.events import Gap, UndecodableError
+from earmark.hashing.audio.formats import containers, flac, frames, ogg, streams
+from earmark.hashing.audio.formats.demuxer import Demuxer, has_packets, raise_if_out_of_memory
+from earmark.hashing.audio.formats.regions import BARE_FRAMES, SLACK_BYTES, Region
+from earmark.hashing.audio.formats.tags import end_of_tags, start_of_last_tags
+from earmark.hashing.audio.source import ByteSource, read_at
 
-# Formats with no container, and the most bytes per second that each can take.
-_RAW_STREAMS = {"mp3": 56_000, "aac": 300_000, "ac3": 80_000, "eac3": 768_000}
-_NO_STATED_LENGTH = ("ogg", "loas", "dts", "spdif", "mlp", "truehd", *streams.FORMATS)
+_UNTIMED = ("mp3", "aac", "ac3", "eac3")
+_NO_STATED_LENGTH = ("ogg", "loas", "dts", "spdif", "mlp", "truehd", "wtv", *streams.WALKS)
 _STATED_SIZE = ("mov", "matroska", "asf", "avi")
-_MEASURED_WITH_VIDEO = ("mov", "matroska", "avi", "ogg", "mxf", *streams.FORMATS)
+_MEASURED_WITH_VIDEO = ("mov", "matroska", "avi", "ogg", "mxf", *streams.WALKS)
 # A smaller step in the timestamps is not a gap. Most containers round or estimate them.
 _JITTER_SECONDS = {"flac": 0.001, "wv": 0.001, "mpegts": 0.04}
+_USUAL_JITTER_SECONDS = 0.1
 _ERRORS_IN_A_ROW = 200
 
 
 class FFmpegDecoder(Decoder):
-    def __init__(self, source: Source, part: Part, clock: Clock, *, live: bool) -> None:
-        self._whole, self._clock, self._live = source, clock, live
-        self._audio_start = tags.end_of_tags(source, part.start)
-        is_whole_ogg = part.demuxer == "ogg" and not (live or part.headless)
-        if is_whole_ogg and ogg.first_audio_is_damaged(source, part.start):
-            clock.next_seconds = 0.0
-        as_latin1 = self._open(part)
-        self.tags = container.tags_of(self._container, self._stream, source, part, as_latin1)
-        self.attachments = container.attachments(self._container)
-        self.streams, self.chosen = container.audio_streams(self._container, part, self._stream)
-        if part.alternatives:
-            self.close()
-            self._open(self.streams[self.chosen])
-        self.codec = self._stream.codec_context.codec.canonical_name
-        self.judged_by_size = part.demuxer in _STATED_SIZE and not self._has_own_length()
-
-    def _has_own_length(self) -> bool:
-        """FFmpeg gives a stream without a length that of the longest, or else a guess."""
-        if self._part.demuxer == "avi":
-            return not extents.is_piped_avi(read_at(self._source, self._part.start, 8))
-        if sum(map(_has_packets, self._container.streams)) == 1:
-            return True
-        own, longest = (self._stream.duration or 0) * self._tick, self._container.duration or 0
-        return self._part.demuxer == "mov" and abs(own - longest / av.time_base) > 2 * self._tick
-
-    def _open(self, part: Part) -> bool:
-        source = self._whole if part.limit is None else Window(self._whole, 0, part.limit)
-        self._part, self._source = (
-            part,
-            SwappedPairs(source, part.start) if part.swapped else source,
-        )
-        source, stop_at = self._source, None
-        if part.demuxer == "ogg":  # each link of a chain is a part, with a codec of its own
-            stop_at = ogg.FIRST_PAGE, ogg.end_of_first_pages(source, part.start)
-        if part.demuxer == "mov":
-            source = fragments.with_holes_marked(source, part.start)
-        self._view = View(source, part.start, prefix=part.prefix, stop_at=stop_at)
-        self._last_packets: deque[av.Packet[Any]] = deque(maxlen=4)
-        self._gave_up = self._had_errors = False
-        self._container, as_latin1 = container.open_container(self._view, part, live=self._live)
+    def __init__(
+        self, source: ByteSource, demuxer: Demuxer, clock: Clock, is_intact: Callable[[], bool]
+    ) -> None:
+        """It takes over the demuxer. `is_intact` is asked if the timestamps jump."""
+        self._whole, self._demuxer, self._clock, self._is_intact = source, demuxer, clock, is_intact
+        self._source, self._region, self._view = demuxer.source, demuxer.region, demuxer.view
         try:
-            self._stream = container.chosen_stream(self._container, part)
+            self._stream = demuxer.chosen_stream(self._region)
         except UndecodableError:
-            self.close()
+            demuxer.close()
             raise
-        return as_latin1
+        self._tick = float(self._stream.time_base or 0)
+        self._last_packets: deque[av.Packet[Any]] = deque()
+        self._gave_up = False
+        self.codec = self._stream.codec_context.codec.canonical_name
+        self.stated_seconds = self._stated_seconds()
+        self.judged_by_size = self._region.demuxer in _STATED_SIZE and not self._has_own_length()
 
     def close(self) -> None:
-        self._container.close()
+        self._demuxer.close()
 
-    def stated_seconds(self) -> float | None:
-        """FFmpeg's guesses from the bit rate do not count."""
-        part = self._part
-        if self._source.size is None or part.headless or part.ignore_length:
-            return None
-        if part.demuxer in _NO_STATED_LENGTH:
-            return None
-        if part.demuxer in _RAW_STREAMS:
-            return mp3.stated_seconds(self._source, self._audio_start)
-        if len(self._container.streams.audio) > 1 and part.demuxer != "mov":
-            return None  # each is given the length of the longest
-        if self._stream.duration and self._stream.time_base:
-            return float(self._stream.duration * self._stream.time_base)
-        if self._container.duration and len(self._container.streams) == 1:
-            return self._container.duration / av.time_base
-        return None
-
-    def surely_longer_than(self, seconds: float) -> bool:
-        size = (self._source.size or 0) - self._audio_start
-        is_guess = self.judged_by_size and self._part.demuxer == "avi"
-        known = None if is_guess else self.stated_seconds()
-        if self._part.demuxer == "ogg" and size > 100 * seconds and self._stream.time_base:
-            known = ogg.stated_seconds(self._source, self._part.start, 1 / self._tick)
-        elif known is None and self._part.demuxer in _RAW_STREAMS:
-            known = size / _RAW_STREAMS[self._part.demuxer]
-        return known is not None and known > seconds + 1  # headers count the encoder's padding
-
-    @property
-    def _tick(self) -> float:
-        return float(self._stream.time_base or 0)
+    def tags(self) -> dict[str, str]:
+        if _with_last_tags(self._whole, self._region) is self._region:
+            return self._demuxer.tags(self._stream)
+        return read_tags(self._whole, self._region)
 
     @property
     def offset(self) -> int:
         return self._view.offset
 
-    def blocks(self) -> Iterator[Pcm | float]:
-        """Each way of decoding takes over, at the same sample, from one that assumed too much."""
-        done, first_seconds = 0, self._clock.next_seconds
-        try:
-            for frame in self._fast_frames():
-                done += frame.samples
-                yield to_pcm(frame)
-        except fast_path.FallBackError:
-            pass
-        else:
-            self.extent = Extent(self._source.size or 0, self._source.size or 0)
-            return
-        formats = set()
-        for block in skip_samples(self._repairing_blocks(), done):
-            if isinstance(block, Pcm):
-                formats.add((block.rate, len(block.channels)))
-            has_changed = len(formats) > 1 and self._part.demuxer == "flac"
-            if (has_changed or not isinstance(block, Pcm)) and self._ends_before_its_source():
-                break
-            done += len(block.channels[0]) if isinstance(block, Pcm) else 0
-            yield block
-        else:
-            if self._ended_cleanly() or not self._ends_before_its_source():
-                return
-        assert self.extent
-        self.close()
-        self._clock.next_seconds = first_seconds
-        self._open(replace(self._part, limit=self.extent.limit))
-        yield from skip_samples(self._repairing_blocks(), done)
+    @property
+    def read_to(self) -> int:
+        region, view = self._region, self._view
+        if region.limit is None and region.demuxer != "wv":
+            return view.offset * view.stopped  # Only a chain's next link ends a live file.
+        packets = [one for one in self._last_packets if one.pos is not None]
+        ends = [(one.pos or 0) + one.size for one in packets]
+        *others, last = [one.size for one in packets] or [0]
+        if region.demuxer == "tak" and last > 2 * max(others, default=last) + SLACK_BYTES:
+            ends.pop()  # Old encoders do not mark the last frame, so what follows is glued to it.
+        return region.start - len(region.prefix) + max(ends) if ends else 0
 
-    def _ends_before_its_source(self) -> bool:
-        """Asked at the first sign of damage, which is how another file's bytes would show."""
-        if self._part.limit is not None or self._source.size is None:
-            return False
-        self.extent = self.extent or extents.measure(self._source, self._part)
-        return self.extent.limit < (self.offset if self._view.stopped else self._source.size)
+    def late_seconds(self) -> float:
+        if self._region.demuxer != "avi":
+            return self._clock.late_seconds
+        start, index = self._region.start, self._stream.index
+        return containers.empty_avi_chunks(self._source, start, index) * self._tick
 
-    def _ended_cleanly(self) -> bool:
-        """Whether nothing but tags follows the last packet."""
-        if self.extent or self._part.limit is not None:
-            return False
-        if self._view.stopped:
-            end = resume_at = self.offset
-        else:
-            end, resume_at = tags.start_of_last_tags(self._source), self._source.size or 0
-        if self._source.size is None:
-            resume_at = resume_at or self.read_to * (self._part.demuxer == "wv")
-        elif self._had_errors or not any(self._ends_at(one, end) for one in self._last_packets):
-            return False
-        self.extent = Extent(resume_at, resume_at) if resume_at else None
-        return True
-
-    def _ends_at(self, packet: av.Packet[Any], end: int) -> bool:
-        """By its bytes, because its position does not count the holes that were left out."""
-        if not 0 < packet.size <= end or bytes(packet) != read_at(
-            self._source, end - packet.size, packet.size
-        ):
-            return False
-        if self._part.demuxer in extents.FRAME_STREAMS:  # their parsers also hand over junk
-            frame = parse_frame(bytes(packet))
-            return frame is not None and frame.size == packet.size
-        others = [one.size for one in self._last_packets if one is not packet]
-        return packet.size <= 2 * max(others, default=0) + SLACK_BYTES  # or more is glued to it
-
-    def _fast_frames(self) -> Iterator[av.AudioFrame]:
-        starts_in_a_gap = self._clock.next_seconds is not None
-        if self._live or starts_in_a_gap or len(self._container.streams.audio) > 1:
-            raise fast_path.FallBackError
-        return fast_path.frames(self._source, self._part, self._stream)
-
-    def _repairing_blocks(self) -> Iterator[Pcm | float]:
-        demuxer, decode = self._part.demuxer, self._stream.codec_context.decode
-        self._view.shorten_holes = demuxer in (*_RAW_STREAMS, "flac", "ogg")
+    def events(self) -> Iterator[Pcm | Gap]:
+        region, view, decode = self._region, self._view, self._stream.codec_context.decode
+        view.shorten_holes = region.demuxer in (*_UNTIMED, "flac", "ogg")
         packets = self._own_packets()
-        if demuxer in _RAW_STREAMS:
-            split = adts_frames_and_junk if demuxer == "aac" else frames_and_junk
-            pieces = split(packets, decode, self._view)
-            counted = cache(partial(mp3.lost_frame_bytes, self._source, self._audio_start))
-            timeline = count_bytes(pieces, self._part.missing_bytes, counted)
+        if region.demuxer in _UNTIMED:
+            split = adts_frames_and_junk if region.demuxer == "aac" else frames_and_junk
+            start = end_of_tags(self._source, region.start)
+            counted = cache(partial(frames.lost_frame_bytes, self._source, start))
+            timeline = count_bytes(split(packets, decode, view), region.missing_bytes, counted)
         else:
-            jitter = _JITTER_SECONDS.get(demuxer, 0.1)
-            timeline = self._clock.follow(packets, decode, self._tick, jitter)
-        for block in join_frames(timeline, live=self._live):
-            self._view.check()
-            yield block
-        self._view.check()
-        ends = [one.pos + one.size for one in self._last_packets if one.pos is not None]
-        if ends:
-            self.read_to = self._part.start - len(self._part.prefix) + max(ends)
-        is_truncated = demuxer == "ogg" and ogg.is_truncated(self._view.last_bytes())
-        if (self._gave_up or is_truncated) and not self._view.stopped:
-            yield 0.0
+            jitter = _JITTER_SECONDS.get(region.demuxer, _USUAL_JITTER_SECONDS)
+            timeline = self._clock.follow(packets, decode, self._tick, jitter, self._is_intact)
+        # A live stream's sound is passed on as soon as there is a second of it.
+        for event in _joined(timeline, 0 if region.limit is None else SAMPLES_A_BLOCK):
+            view.check()
+            yield event
+        view.check()
+        is_truncated = region.demuxer == "ogg" and ogg.is_truncated(view.last_bytes())
+        if (self._gave_up or is_truncated) and not view.stopped:
+            yield Gap(0.0)
+
+    def _stated_seconds(self) -> float | None:
+        """FFmpeg's guesses from the bit rate do not count."""
+        region, container = self._region, self._demuxer.container
+        if region.limit is None or region.ignore_length or region.demuxer in _NO_STATED_LENGTH:
+            return None
+        if region.headless or region.demuxer in _UNTIMED:
+            return stated_by_frames(self._source, region)
+        if len(container.streams.audio) > 1 and region.demuxer != "mov":
+            return None  # each is given the length of the longest
+        if self._stream.duration and self._tick:
+            return self._stream.duration * self._tick
+        if container.duration and len(container.streams) == 1:
+            return container.duration / av.time_base
+        return None
+
+    def _has_own_length(self) -> bool:
+        """FFmpeg gives a stream without a length that of the longest, or else a guess."""
+        region, container = self._region, self._demuxer.container
+        if region.demuxer == "avi":
+            return not containers.is_piped_avi(read_at(self._source, region.start, 8))
+        if sum(map(has_packets, container.streams)) == 1:
+            return True
+        own, longest = (self._stream.duration or 0) * self._tick, container.duration or 0
+        return region.demuxer == "mov" and abs(own - longest / av.time_base) > 2 * self._tick
 
     def _own_packets(self) -> Iterator[av.Packet[Any]]:
-        part, stream = self._part, self._stream
-        others = [one for one in self._container.streams if one is not stream]
-        if part.demuxer not in _MEASURED_WITH_VIDEO and any(map(_has_packets, others)):
+        region, stream = self._region, self._stream
+        others = [one for one in self._demuxer.container.streams if one is not stream]
+        if region.demuxer not in _MEASURED_WITH_VIDEO and any(map(has_packets, others)):
             # Only the last packet of all says where such a file ends.
             packets = self._packets([stream, *others])
             return (packet for packet in packets if packet.stream is stream)
         for other in others:
             other.discard = Discard.all
         packets = self._packets([stream])
-        if part.demuxer == "flac" and self._source.size is not None:
-            header = part.prefix or read_at(
-                self._source, self._audio_start, flac.STREAM_HEADER_BYTES
-            )
+        if region.demuxer == "flac" and region.limit is not None:
+            start = end_of_tags(self._source, region.start)
+            header = region.prefix or read_at(self._source, start, flac.STREAM_HEADER_BYTES)
             if flac.has_variable_blocks(header):
-                packets = flac.retimed(packets, flac.stated_format(header))
-            return flac.until_another_file(packets, header, self._ends_before_its_source)
+                return flac.retimed(packets, flac.stated_format(header))
         return packets
 
     def _packets(self, wanted: list[av.stream.Stream]) -> Iterator[av.Packet[Any]]:
@@ -246,7 +162,7 @@ class FFmpegDecoder(Decoder):
         remember = self._last_packets.append
         while errors < _ERRORS_IN_A_ROW:
             try:
-                for packet in self._container.demux(wanted):
+                for packet in self._demuxer.container.demux(wanted):
                     remember(packet)
                     yield packet
                 return
@@ -255,13 +171,57 @@ class FFmpegDecoder(Decoder):
             except av.FFmpegError as error:
                 raise_if_out_of_memory(error)
                 self._view.check()
-            self._had_errors = True
-            if self._part.demuxer == "wv":  # the WavPack demuxer never resynchronises
+            if self._region.demuxer == "wv":  # the WavPack demuxer never resynchronises
                 return
             errors = errors + 1 if self._view.offset <= furthest else 0
             furthest = max(furthest, self._view.offset)
         self._gave_up = True
 
 
-def _has_packets(stream: av.stream.Stream) -> bool:
-    return not stream.disposition & av.stream.Disposition.attached_pic
+def stated_by_frames(source: ByteSource, region: Region) -> float | None:
+    """The length in an MP3's Xing header."""
+    xing = (
+        None if region.headless else frames.xing_header(source, end_of_tags(source, region.start))
+    )
+    return xing.seconds if xing else None
+
+
+def read_tags(source: ByteSource, region: Region) -> dict[str, str]:
+    try:
+        with closing(Demuxer(source, _with_last_tags(source, region))) as demuxer:
+            return demuxer.tags(demuxer.chosen_stream(region))
+    except UndecodableError:
+        return {}
+
+
+def _with_last_tags(source: ByteSource, region: Region) -> Region:
+    """The tags after bare frames are kept from their decoder, which would take them for damage."""
+    if region.demuxer not in BARE_FRAMES or region.limit in (None, source.size):
+        return region
+    is_last = end_of_tags(source, region.limit or 0) >= start_of_last_tags(source)
+    return replace(region, limit=source.size) if is_last else region
+
+
+def _joined(timeline: Timeline, most_samples: int) -> Iterator[Pcm | Gap]:
+    """Join frames inside FFmpeg: an array for each would cost half as much again as decoding."""
+    fifo, size = av.AudioFifo(), 0
+    for item in timeline:
+        if isinstance(item, Gap):
+            if rest := fifo.read():
+                yield to_pcm(rest)
+            yield item
+            continue
+        item.pts = None  # or the queue insists on exact timestamps
+        try:
+            fifo.write(item)
+        except ValueError:  # the rate, the channels or the sample format changed
+            if rest := fifo.read():
+                yield to_pcm(rest)
+            fifo, size = av.AudioFifo(), 0
+            fifo.write(item)
+        if not size:
+            size = block_samples(item.sample_rate, item.layout.nb_channels, most_samples)
+        while fifo.samples >= size and (block := fifo.read(size)):
+            yield to_pcm(block)
+    if rest := fifo.read():
+        yield to_pcm(rest)

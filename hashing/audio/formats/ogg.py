@@ -5,14 +5,18 @@ from __future__ import annotations
 import io
 import struct
 import zlib
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
-from earmark.hashing.audio.source import FileSource, Source, read_at
+from earmark.hashing.audio.formats.regions import Extent, Region, Uniform, Walk
+from earmark.hashing.audio.formats.tags import start_of_last_tags
+from earmark.hashing.audio.source import ByteSource, FileSource, read_at
 
 FIRST_PAGE = b"OggS\0\x02"
 _PAGE = b"OggS\0"
 _HEADER = struct.Struct("<5sBqIIIB")
-_LONGEST_PAGE = _HEADER.size + 255 * 256
+_LEAST_BYTES_A_SECOND = 100
 _CONTINUED, _FIRST = 1, 2
 _CHECKSUM = slice(22, 26)
 _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
@@ -20,35 +24,87 @@ _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _OPUS_FRAME = (480, 960, 1920, 2880) * 3 + (480, 960) * 2 + (120, 240, 480, 960) * 4
 
 
-@dataclass(frozen=True)
-class _Page:
+class _Page(NamedTuple):
     flags: int
     granule: int
     serial: int
+    number: int
     lacing: bytes
     body: int
     end: int
 
 
-def _page_at(source: Source, offset: int) -> _Page | None:
+def _page_at(source: ByteSource, offset: int) -> _Page | None:
     header = read_at(source, offset, _HEADER.size)
     if len(header) < _HEADER.size or not header.startswith(_PAGE):
         return None
-    _, flags, granule, serial, _, _, segments = _HEADER.unpack(header)
+    _, flags, granule, serial, number, _, segments = _HEADER.unpack(header)
     lacing = read_at(source, offset + _HEADER.size, segments)
     body = offset + _HEADER.size + segments
-    return _Page(flags, granule, serial, lacing, body, body + sum(lacing))
+    return _Page(flags, granule, serial, number, lacing, body, body + sum(lacing))
 
 
-def page_size(source: Source, offset: int, links_from: int) -> int:
-    """0 where there is no page, or from `links_from` on the first page of another stream."""
-    page = _page_at(source, offset)
-    return (
-        0 if page is None or (page.flags & _FIRST and offset >= links_from) else page.end - offset
-    )
+class OggWalk(Walk):
+    """Through one link of a chain. The next has a codec of its own, and so is another file."""
+
+    def __init__(self, source: ByteSource, region: Region) -> None:
+        super().__init__(source, region)
+        self._links_from = end_of_first_pages(source, self.first)
+        self._serials: set[int] = set()
+        self._first_granule = self._granule = self._end = 0
+
+    def step(self, offset: int) -> int:
+        page = _page_at(self.source, offset)
+        if page is None or (page.flags & _FIRST and offset >= self._links_from):
+            return 0
+        if len(self._serials) < 2:
+            self._serials.add(page.serial)
+        self._granule, self._end = page.granule, page.end
+        self._first_granule = self._first_granule or max(page.granule, 0)
+        return page.end - offset
+
+    def regions(self, extent: Extent) -> Sequence[Sequence[Region]]:
+        region = replace(self.region, limit=extent.limit)
+        if region.headless:
+            return [[region]]
+        region = replace(region, starts_damaged=_first_audio_is_damaged(self.source, region.start))
+        if len(self._serials) == 1 and (uniform := self._identified()):
+            # A recording of a broadcast does not start from zero, and one wild page proves nothing.
+            seconds = (self._granule - self._first_granule) / uniform.rate
+            least = min(seconds, (extent.end - region.start) / _LEAST_BYTES_A_SECOND)
+            is_whole = extent.is_unbroken and self._end == extent.limit and self._granule
+            is_uniform = is_whole and not region.starts_damaged
+            region = replace(region, least_seconds=least, uniform=uniform if is_uniform else None)
+        return [[region]]
+
+    def _identified(self) -> Uniform | None:
+        page = _page_at(self.source, self.first)
+        head = read_at(self.source, page.body, 16).ljust(16, b"\0") if page else b""
+        if head.startswith(b"OpusHead"):
+            return Uniform("opus", 48000, head[9], self._granule / 48000)
+        if head.startswith(b"\x01vorbis") and (rate := int.from_bytes(head[12:], "little")):
+            return Uniform("vorbis", rate, head[11], self._granule / rate)
+        return None
 
 
-def end_of_first_pages(source: Source, offset: int) -> int:
+def is_intact(source: ByteSource, offset: int) -> bool:
+    """Whether every page is there and passes its check, as far as the file goes."""
+    numbers: dict[int, int] = {}
+    while (page := _page_at(source, offset)) and page.end <= (source.size or 0):
+        if page.number != numbers.get(page.serial, page.number) or not _is_sound(
+            source, offset, page
+        ):
+            return False
+        numbers[page.serial], offset = page.number + 1, page.end
+    return page is not None or offset >= start_of_last_tags(source)
+
+
+def _is_sound(source: ByteSource, offset: int, page: _Page) -> bool:
+    data = read_at(source, offset, page.end - offset)
+    return data == _with_checksum(data)
+
+
+def end_of_first_pages(source: ByteSource, offset: int) -> int:
     """Past this, a first page starts the next link of a chain, not a parallel stream."""
     for _ in range(64):
         page = _page_at(source, offset)
@@ -58,42 +114,14 @@ def end_of_first_pages(source: Source, offset: int) -> int:
     return offset + 1 if page is None else offset
 
 
-def first_audio_is_damaged(source: Source, offset: int) -> bool:
-    """If so, a late first timestamp is lost time, not a broadcast that was joined late."""
+def _first_audio_is_damaged(source: ByteSource, offset: int) -> bool:
     for _ in range(1000):
         if (page := _page_at(source, offset)) is None:
             return True
         if page.granule > 0:
-            data = read_at(source, offset, page.end - offset)
-            return data != _with_checksum(data)
+            return not _is_sound(source, offset, page)
         offset = page.end
     return False
-
-
-def stated_seconds(source: Source, offset: int, granule_rate: float) -> float | None:
-    """The time from the first audio page to the last, when both belong to the one stream."""
-    if source.size is None or (first := _page_at(source, offset)) is None:
-        return None
-    tail_start = max(source.size - _LONGEST_PAGE, offset)
-    found = read_at(source, tail_start, _LONGEST_PAGE).rfind(_PAGE)
-    last = _page_at(source, tail_start + found) if found >= 0 else None
-    page = _page_at(source, first.end)
-    for _ in range(1000):
-        if page is None or last is None or not page.serial == last.serial == first.serial:
-            break
-        if page.granule > 0:  # a recording of a broadcast does not start from zero
-            return (last.granule - page.granule) / granule_rate
-        page = _page_at(source, page.end)
-    return None
-
-
-def last_granule(data: bytes) -> int | None:
-    """The position at the end of a file that is one stream and ends with a whole page."""
-    source = FileSource(io.BytesIO(data))
-    first, last = _page_at(source, 0), _page_at(source, max(data.rfind(_PAGE), 0))
-    if first is None or last is None or last.end != len(data) or last.serial != first.serial:
-        return None
-    return last.granule if data.find(FIRST_PAGE, 1) < 0 else None
 
 
 def is_truncated(tail: bytes) -> bool:
@@ -105,7 +133,7 @@ def is_truncated(tail: bytes) -> bool:
     return page is None or page.end > len(tail) or bytes(4096) in tail[page.end :]
 
 
-def opus_header_for(source: Source, offset: int) -> tuple[bytes, int] | None:
+def opus_header_for(source: ByteSource, offset: int) -> tuple[bytes, int] | None:
     """For mono or stereo Opus pages: a header, and the offset to go on from.
 
     They are Opus if the durations that their packets state add up to the step in granule position.

@@ -6,7 +6,7 @@ import re
 import tarfile
 
 from earmark.hashing.audio.formats import ogg
-from earmark.hashing.audio.formats.frame_headers import DTS_SYNC
+from earmark.hashing.audio.formats.frames import DTS_SYNC
 
 HEAD_BYTES = 1024
 _TS_PACKET = rb"G[\0-\x7f].[\x10-\x3f\x90-\xbf\xd0-\xff]"
@@ -22,6 +22,7 @@ _ARCHIVES = {
     "sevenzip": rb"7z\xbc\xaf\x27\x1c",
 }
 ARCHIVES = (*_ARCHIVES, "tar")
+TS_OPENING = re.compile(rb".{0,191}?(?:G.{187}(?:.{4})?){3}G", re.DOTALL)
 _DEMUXERS = {
     "wav": rb"(?:RIFF|RIFX|RF64|BW64)....WAVE",
     "ogg": ogg.FIRST_PAGE,
@@ -39,7 +40,7 @@ _DEMUXERS = {
     "mpeg": rb"\0\0\x01\xba",
     "mxf": _MXF,
     "iff": rb"FRM8.{8}DSD ",
-    "mpegts": rb".{0,191}?(?:G.{187}(?:.{4})?){3}G",
+    "mpegts": TS_OPENING.pattern,
     "ape": rb"MAC .[\x0e\x0f]",
     "tta": rb"TTA1",
     "tak": rb"tBaK",

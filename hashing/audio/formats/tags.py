@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
-from earmark.hashing.audio.source import CHUNK_BYTES, Source, read_at
+from earmark.hashing.audio.source import CHUNK_BYTES, ByteSource, read_at
 
 MAX_TAGS = 32
 MAX_NAME_CHARACTERS = 64
@@ -57,7 +57,7 @@ def from_latin1(tags: Mapping[str, str]) -> dict[str, str]:
     return {_decode(name): _decode(value) for name, value in tags.items()}
 
 
-def with_id3_text_mended(tags: Mapping[str, str], source: Source, start: int) -> dict[str, str]:
+def with_id3_text_mended(tags: Mapping[str, str], source: ByteSource, start: int) -> dict[str, str]:
     """ID3v2 frames that are marked Latin-1 often hold UTF-8 or Windows-1252.
 
     FFmpeg does not say how a frame was marked, so the tag at `start` is searched for the text in
@@ -83,7 +83,7 @@ def _decode(latin1: str, errors: str = "replace") -> str:
         return latin1.encode("latin-1").decode("cp1252", errors)
 
 
-def start_of_last_tags(source: Source) -> int:
+def start_of_last_tags(source: ByteSource) -> int:
     """Where the ID3, APE and Lyrics3 tags that end a file begin, or else its size."""
     end = source.size or 0
     for _ in range(_MOST_TAGS_IN_A_ROW):
@@ -102,26 +102,39 @@ def start_of_last_tags(source: Source) -> int:
     return end
 
 
-def stray_bytes(source: Source, start: int, end: int) -> int:
+def stray_bytes(source: ByteSource, start: int, end: int) -> int:
     """About how many of these bytes are neither tags nor padding, which is one value repeated.
 
     Once they are many, the rest are taken to be so too.
     """
     count = 0
-    while start < end and (data := read_at(source, start, min(CHUNK_BYTES, end - start))):
+    for offset, more in _stray_by_chunk(source, start, end):
         if count > _COUNTED_BYTES:
-            return count + end - start
-        if 0 < (size := tag_size(data[:TAG_HEADER_BYTES])) <= end - start:
-            start += size
-            continue
-        if tag := _TAG_START.search(data, 1):
-            data = data[: tag.start()]
-        count += len(data) - max(data.count(0), data.count(data[-1]))
-        start += len(data)
+            return count + end - offset
+        count += more
     return count
 
 
-def end_of_tags(source: Source, offset: int) -> int:
+def find_stray(source: ByteSource, start: int, end: int, most: int) -> range | None:
+    """From `start` to the chunk in which the stray bytes come to more than `most`, if they do."""
+    for offset, more in _stray_by_chunk(source, start, end):
+        if (most := most - more) < 0:
+            return range(start, offset + 1)
+    return None
+
+
+def _stray_by_chunk(source: ByteSource, start: int, end: int) -> Iterator[tuple[int, int]]:
+    while start < end and (data := read_at(source, start, min(CHUNK_BYTES, end - start))):
+        if 0 < (size := tag_size(data[:TAG_HEADER_BYTES])) <= end - start:
+            start += size
+            continue
+        if data != data[:1] * len(data):  # which passes over padding far sooner than a count
+            data = data[: tag.start()] if (tag := _TAG_START.search(data, 1)) else data
+            yield start, len(data) - max(data.count(0), data.count(data[-1]))
+        start += len(data)
+
+
+def end_of_tags(source: ByteSource, offset: int) -> int:
     for _ in range(_MOST_TAGS_IN_A_ROW):
         size = tag_size(read_at(source, offset, TAG_HEADER_BYTES))
         if not size:

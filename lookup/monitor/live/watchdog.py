@@ -8,10 +8,15 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections.abc import Callable
+from contextlib import closing
+from io import BytesIO
 from time import monotonic
 
+from earmark.hashing.audio.events import Samples
+from earmark.hashing.audio.limits import NO_LIMITS, Allowance
+from earmark.hashing.audio.reading import read_source
+from earmark.hashing.audio.source import LiveSource
 from earmark.lookup.monitor.complaints import Complaints
-from earmark.lookup.monitor.live.sound import has_sound
 
 DEAF = "data arrives, but no sound can be decoded from it"
 
@@ -117,7 +122,7 @@ class Watchdog:
         unheard = bytes(self._unheard)
 
         def works(start: int) -> bool:
-            return has_sound(unheard[start:], _TRIAL_SECONDS)
+            return _has_sound(unheard[start:])
 
         # Never from the very start, which could repeat the run that has just failed.
         while not works(start := max(len(unheard) - size, 1)):
@@ -127,3 +132,16 @@ class Watchdog:
         earlier = range(1, start, _PRECISION_BYTES)
         found = bisect_left(earlier, True, key=works)
         return unheard[earlier[found] if found < len(earlier) else start :]
+
+
+def _has_sound(data: bytes) -> bool:
+    """Whether a new decoder hears enough. It reads them as a stream, to foretell the real one."""
+    seconds = 0.0
+    with closing(read_source(LiveSource(BytesIO(data)), Allowance("", NO_LIMITS))) as events:
+        for event in events:
+            if (
+                isinstance(event, Samples)
+                and (seconds := seconds + event.seconds) >= _TRIAL_SECONDS
+            ):
+                return True
+    return False

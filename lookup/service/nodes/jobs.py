@@ -30,7 +30,7 @@ _NAME = "the query"
 
 def decode(upload: BinaryIO, job: Job, snapshot: SnapshotId, path: str) -> Reply:
     """In a front: writes the body of a `PartSearch` to a file. Any status but 200 is final."""
-    from earmark.hashing.audio.uploads.upload import open_upload
+    from earmark.hashing.audio.upload import open_upload
     from earmark.hashing.document import check_document, parse_document
     from earmark.lookup.queries import document_or_audio
 

@@ -48,7 +48,7 @@ def assert_heard_alike(data):
 def test_a_healthy_file_needs_no_careful_decoding(kind):
     assert_heard_alike(encoded(kind))
     descriptors = len(os.listdir("/dev/fd"))
-    with patch.object(FFmpegDecoder, "_repairing_blocks", side_effect=AssertionError):
+    with patch.object(FFmpegDecoder, "events", side_effect=AssertionError):
         assert hear_with_sizes(encoded(kind), range(1 << 30))[1].seconds == pytest.approx(14)
     assert len(os.listdir("/dev/fd")) <= descriptors
 

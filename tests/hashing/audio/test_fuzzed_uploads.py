@@ -10,7 +10,7 @@ import pytest
 import zstandard
 
 from earmark.hashing.audio.limits import Limits
-from earmark.hashing.audio.uploads.upload import needs_no_hearing
+from earmark.hashing.audio.upload import needs_no_hearing
 from earmark.schemas.errors import AudioError
 from support import uploads
 from support.encoding import encode, id3

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import soxr
 
-from earmark.hashing.audio.layout import extents
+from earmark.hashing.audio.formats.demuxer import Demuxer
 from support.encoding import KINDS, cover_art, encode, id3, with_ffmpeg
 from support.listening import assert_plays, hear
 from support.music import RATE, piece
@@ -112,10 +112,17 @@ def test_a_recording_says_that_it_left_an_archive_unopened():
     assert info.warnings == (f"the archive from byte {len(encoded('mp3')):,} on was not opened",)
 
 
-@pytest.mark.parametrize("kind", ["mp3", "aac", "ac3", "flac", "ogg", "opus"])
-def test_an_ordinary_file_takes_no_second_pass(kind, monkeypatch):
-    monkeypatch.setattr(extents, "measure", None)
-    assert hear(encoded(kind))[1].seconds == pytest.approx(2, abs=0.15)
+@pytest.mark.parametrize("kind", ["mp3", "aac", "ac3", "flac", "ogg", "opus", "m4a", "webm", "ts"])
+def test_each_file_is_opened_once(kind, monkeypatch):
+    opened, open_demuxer = [], Demuxer.__init__
+
+    def counting(self, source, region):
+        opened.append(region.demuxer)
+        open_demuxer(self, source, region)
+
+    monkeypatch.setattr(Demuxer, "__init__", counting)
+    assert_both_are_heard(encoded(kind) + encoded("wma", second=True))
+    assert len(opened) == 2
 
 
 @pytest.mark.parametrize("kind", ["wav", "u8.wav", "s24.wav", "f32.wav", "f64.wav"])

@@ -14,9 +14,10 @@ import pytest
 import soxr
 
 from earmark.hashing.audio.reader import Limits, open_audio, read_audio
+from earmark.hashing.audio.resampler import resampled
 from earmark.schemas.errors import AudioError, AudioLimitError, StoreError, UsageError
 from support.encoding import KINDS, cover_art, encode, id3, ogg_that_ffmpeg_refuses, with_ffmpeg
-from support.listening import HEARD_RATE, Pipe, assert_plays, hear
+from support.listening import HEARD_RATE, Pipe, assert_plays, hear, hear_live, live_samples
 from support.music import RATE, piece
 
 MUSIC = piece(1, 12)[: 6 * RATE]
@@ -77,14 +78,14 @@ def test_wild_floats_stay_out_of_the_samples():
 @pytest.mark.parametrize(
     "kinds", [("mp3", "mp3"), ("aac", "aac"), ("ogg", "ogg"), ("ogg", "opus"), ("opus", "flac.oga")]
 )
-@pytest.mark.parametrize("live", [False, True])
-def test_rate_and_channels_change_mid_stream(kinds, live):
+def test_rate_and_channels_change_mid_stream(kinds):
     second = piece(2, 6, 32000)
     art = id3(APIC=b"\0image/jpeg\0\3\0" + cover_art()) if kinds[0] in ("mp3", "aac") else b""
     data = encoded(kinds[0]) + art + encode(kinds[1], second, 32000)
-    heard, info = hear(Pipe(data), live=live)
-    assert_plays(heard, 4, MUSIC, 4)
-    assert_plays(heard, 9, second, 3, within=0.2, rate=32000)
+    recorded, info = hear(Pipe(data))
+    for heard in (recorded, hear_live(Pipe(data))):
+        assert_plays(heard, 4, MUSIC, 4)
+        assert_plays(heard, 9, second, 3, within=0.2, rate=32000)
     assert info.warnings == ()
 
 
@@ -252,16 +253,18 @@ def test_size_limit():
 @pytest.mark.parametrize("kind", ["wav", "mp3", "aac", "ogg", "opus", "ac3", "ts", "webm", "flac"])
 def test_live_blocks_come_as_the_bytes_do(kind):
     pipe = Pipe(encoded(kind), step=500)
-    with open_audio(pipe, live=True, limits=Limits(1, 1)) as reader:
-        delays = [6 * pipe.position / len(pipe.data) - reader.info.seconds for _ in reader.blocks()]
-    assert reader.info.seconds == pytest.approx(6, abs=0.2)
+    seconds, delays = 0, []
+    for block in live_samples(pipe):
+        seconds += block.seconds
+        delays.append(6 * pipe.position / len(pipe.data) - seconds)
+    assert seconds == pytest.approx(6, abs=0.2)
     assert len(delays) >= 6
     assert max(delays) < 2
 
 
 def test_live_radio_is_joined_in_the_middle():
     data = encoded("mp3")
-    heard, _ = hear(Pipe(data[len(data) // 2 + 7 :]), live=True)
+    heard = hear_live(Pipe(data[len(data) // 2 + 7 :]))
     assert_plays(heard, 1, MUSIC, 4, within=0.1)
 
 
@@ -271,8 +274,9 @@ def test_memory_does_not_grow_with_length(live):
     data = data[:40] + b"\xff" * 4 + data[44:] * 60
     read_audio(encoded("wav"), HEARD_RATE)
     tracemalloc.start()
-    with open_audio(Pipe(data, 1 << 16) if live else data, live=live) as reader:
-        count = sum(map(len, reader.samples(HEARD_RATE)))
+    with open_audio(data) as reader:
+        blocks = live_samples(Pipe(data, 1 << 16)) if live else reader.blocks()
+        count = sum(map(len, resampled(blocks, HEARD_RATE)))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert count == 360 * HEARD_RATE

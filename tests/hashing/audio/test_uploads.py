@@ -16,7 +16,7 @@ import pytest
 import zstandard
 
 from earmark.hashing.audio.limits import DEFAULT_LIMITS, Limits
-from earmark.hashing.audio.uploads.upload import needs_no_hearing
+from earmark.hashing.audio.upload import needs_no_hearing
 from earmark.schemas.errors import AudioError, AudioLimitError
 from support.encoding import cover_art, encode
 from support.listening import Pipe, assert_plays, hear
@@ -275,7 +275,7 @@ def test_a_second_stream_past_the_limit_on_length_is_named():
 CAPPED = """
 import resource, sys
 from earmark.hashing.audio.limits import Limits
-from earmark.hashing.audio.uploads.upload import open_upload
+from earmark.hashing.audio.upload import open_upload
 from earmark.schemas.errors import AudioLimitError
 resource.setrlimit(resource.RLIMIT_DATA, (400 << 20, 400 << 20))
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))

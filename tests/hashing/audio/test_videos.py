@@ -6,10 +6,10 @@ import av
 import numpy as np
 import pytest
 
-from earmark.hashing.audio.decoders import sequence
+from earmark.hashing.audio import reading
 from earmark.hashing.audio.limits import Limits
-from earmark.hashing.audio.reader import open_audio
 from support.encoding import encode
+from support.listening import hear, hear_live
 from support.music import piece
 from support.uploads import hear_upload
 
@@ -69,9 +69,8 @@ def test_nor_is_a_download_that_still_ends_in_zeros(kind):
 
 
 def test_a_live_stream_may_be_any_number_of_files(monkeypatch):
-    monkeypatch.setattr(sequence, "_MAX_FILES", 2)
+    monkeypatch.setattr(reading, "_MAX_FILES", 2)
     links = b"".join(encode("ogg", piece(seed, 2, RATE), RATE) for seed in range(4))
-    for live, seconds in ((True, 8), (False, 4)):
-        with open_audio(Pipe(links), live=live) as reader:
-            heard = sum(map(len, reader.samples(8000))) / 8000
-        assert heard == pytest.approx(seconds, abs=0.2)
+    assert len(hear_live(Pipe(links))) / 8000 == pytest.approx(8, abs=0.2)
+    assert hear(links, limits=Limits(None, None))[1].seconds == pytest.approx(8, abs=0.2)
+    assert hear(links)[1].seconds == pytest.approx(4, abs=0.2)

@@ -10,12 +10,11 @@ import numpy as np
 import pytest
 
 from earmark.lookup.monitor.feed import Feed
-from earmark.lookup.monitor.live import fragmented_mp4, watchdog
-from earmark.lookup.monitor.live.splices import Splice, Splitter
-from earmark.lookup.monitor.live.transport_stream import ProgramTables
+from earmark.lookup.monitor.live import splices, watchdog
+from earmark.lookup.monitor.live.splices import AudioTracks, Splice, Splitter
 from earmark.schemas.errors import AudioError, StoreError
 from support.encoding import cover_art, encode, id3
-from support.listening import HEARD_RATE, Pipe, assert_plays, hear
+from support.listening import HEARD_RATE, Pipe, assert_plays, hear_live
 from support.music import RATE
 from support.station import OK, assert_clips, clip, encoded, listen, sized
 
@@ -99,7 +98,7 @@ def test_a_pid_changes_in_a_named_pipe(tmp_path):
 @pytest.mark.parametrize("kind", FORMATS)
 def test_a_steady_stream_is_heard_sample_for_sample(caplog, kind):
     stream = FORMATS[kind](0)
-    assert np.array_equal(listen(Pipe(stream)), hear(Pipe(stream), live=True)[0])
+    assert np.array_equal(listen(Pipe(stream)), hear_live(Pipe(stream)))
     assert not caplog.text
 
 
@@ -108,7 +107,7 @@ def test_cover_art_and_a_leap_in_bit_rate_are_no_alarm(caplog):
     flac = encode("flac", np.concatenate([np.zeros(20 * RATE), noise]), RATE)
     art = id3(APIC=cover_art() * 9 + b"\0\0\0\x1cftypavif")
     for stream in (flac, art + FORMATS["mp3"](0)):
-        assert np.array_equal(listen(Pipe(stream)), hear(Pipe(stream), live=True)[0])
+        assert np.array_equal(listen(Pipe(stream)), hear_live(Pipe(stream)))
     assert not caplog.text
 
 
@@ -198,7 +197,7 @@ def runs_of(stream, step):
 def test_no_decoder_indexes_much_of_a_fragmented_mp4(caplog, monkeypatch, kind):
     stream = FORMATS[kind](0)
     unbroken = listen(Pipe(stream))
-    monkeypatch.setattr(fragmented_mp4, "SAMPLES_A_DECODER", 40)
+    monkeypatch.setattr(splices, "SAMPLES_A_DECODER", 40)
     assert len(runs_of(stream, 3001)) >= 4
     heard = listen(Pipe(stream))
     assert len(heard) == len(unbroken) and not caplog.text
@@ -220,7 +219,7 @@ def packets_of(pid, table, number, body):
 
 
 def test_only_a_change_of_audio_counts_in_the_tables():
-    tables = ProgramTables()
+    tables = AudioTracks()
 
     def changes(program, *tracks, flip=0):
         entries = b"".join(bytes([kind, 0xE1, pid, 0xF0, 0]) for kind, pid in tracks)
@@ -237,7 +236,7 @@ def test_only_a_change_of_audio_counts_in_the_tables():
 
 
 def test_tables_of_any_content_are_survived():
-    rng, tables, changes = random.Random(0), ProgramTables(), 0
+    rng, tables, changes = random.Random(0), AudioTracks(), 0
     for _ in range(400):
         tables.read(*packets_of(0, 0, 1, b"\0\1\xe0\x21" + rng.randbytes(rng.randrange(9))))
         body = bytes(rng.choice([0, 0, 0, 3, 5, 6, 0x6A, 255]) for _ in range(rng.randrange(60)))

@@ -5,10 +5,10 @@ from __future__ import annotations
 import bz2
 import lzma
 import zlib
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from typing import Any, Protocol
 
-from earmark.hashing.audio.source import CHUNK_BYTES, Source, read_at
+from earmark.hashing.audio.source import CHUNK_BYTES, ByteSource, read_at
 
 _STEP_BYTES = 1 << 20
 _MEMORY_BYTES = 200 << 20
@@ -80,8 +80,8 @@ _DECOMPRESSORS: dict[str, Callable[[], _Decompressor]] = {
 }
 
 
-def expand(source: Source, offset: int, method: str) -> Generator[bytes, None, int]:
-    """The content of the compressed stream at `offset`. Returns where the stream ends."""
+def expand(source: ByteSource, offset: int, method: str, keep: Callable[[bytes], None]) -> int:
+    """Give the content of the compressed stream at `offset` to `keep`. Returns where it ends."""
     try:
         if method == "lzma":
             decompressor, offset = _zip_lzma(read_at(source, offset, 9)), offset + 9
@@ -98,7 +98,7 @@ def expand(source: Source, offset: int, method: str) -> Generator[bytes, None, i
             output = decompressor.decompress(data, _STEP_BYTES)
         except (zlib.error, lzma.LZMAError, OSError, ValueError) as error:  # bz2 raises OSError
             raise ExpansionError("its compressed data is damaged") from error
-        yield output
+        keep(output)
     return offset - len(decompressor.unused_data)
 
 

@@ -9,13 +9,14 @@ from typing import Literal
 
 import numpy as np
 
-from earmark.hashing.audio.formats import parts
-from earmark.hashing.audio.formats.frame_headers import DTS_SYNCS, frame_run
-from earmark.hashing.audio.formats.parts import HOLE_BYTES, SLACK_BYTES, Part
-from earmark.hashing.audio.formats.tags import start_of_last_tags, stray_bytes
+from earmark.hashing.audio.events import Unread, Why
+from earmark.hashing.audio.formats import search
+from earmark.hashing.audio.formats.frames import DTS_SYNCS, frame_run
+from earmark.hashing.audio.formats.regions import HOLE_BYTES, SLACK_BYTES, Region
+from earmark.hashing.audio.formats.tags import find_stray, start_of_last_tags, stray_bytes
 from earmark.hashing.audio.source import (
     CHUNK_BYTES,
-    Source,
+    ByteSource,
     SwappedPairs,
     Window,
     chunks,
@@ -72,7 +73,7 @@ class Wav:
         return self.kind in (INTEGERS, FLOATS) and is_whole and 0 < self.sample_bytes <= 8
 
 
-def parse(source: Source, start: int) -> Wav | None:
+def parse(source: ByteSource, start: int) -> Wav | None:
     """None without a format or samples. The size of the whole is often left wrong."""
     size, offset = source.size or 0, start + 12
     order: Literal["little", "big"] = "big" if read_at(source, start, 4) == b"RIFX" else "little"
@@ -102,43 +103,43 @@ def parse(source: Source, start: int) -> Wav | None:
     return Wav(order, kind, channels, rate, frame_bytes, bits, found, first[b"data"], offset)
 
 
-def lay_out(source: Source, part: Part, wav: Wav) -> tuple[list[Part], int]:
-    """The parts that hold its sound, and the end of the file."""
+def lay_out(source: ByteSource, region: Region, wav: Wav) -> tuple[list[Region], int]:
+    """The regions that hold its sound, and the end of the file."""
     size = source.size or 0
     stop = _end_of_samples(source, wav)
     if stop == wav.data.stop:
         end = min(wav.end, size)
-        whole = replace(part, limit=end)
+        whole = replace(region, limit=end)
     else:
-        end, whole = stop, replace(part, limit=stop, ignore_length=True)
+        end, whole = stop, replace(region, limit=stop, ignore_length=True)
     coded = _bitstream(Window(source, 0, stop), wav.data.start) if wav.is_linear else None
     if coded is None:
         return [whole], end
     coded = replace(coded, limit=stop)
     if stray_bytes(source, wav.data.start, coded.start) < _PROBE_BYTES:
         return [coded], end
-    return [replace(part, limit=coded.start, ignore_length=True), coded], end
+    return [replace(region, limit=coded.start, ignore_length=True), coded], end
 
 
-def doubt_about(wav: Wav, end: int) -> str | None:
+def doubt_about(wav: Wav, end: int) -> Unread | None:
     """Programs that write to a pipe state a size of 0, or of 2 GB or more."""
     stated = wav.data.stop - wav.data.start
     is_stated = 0 < stated < 0x7FFF0000 or 1 << 32 <= stated < 1 << 60
     if is_stated and wav.data.stop > end + HOLE_BYTES:
-        return f"cut short: it ends {wav.data.stop - end:,} bytes before its header says"
+        return Unread(Why.SHORT_OF_BYTES, wav.data.stop - end)
     if is_stated and end > wav.end and not wav.is_linear:
-        return "what lies past the size in its header was taken for more of the same sound"
+        return Unread(Why.OVERLONG)
     return None
 
 
-def _end_of_samples(source: Source, wav: Wav) -> int:
+def _end_of_samples(source: ByteSource, wav: Wav) -> int:
     """A recorder that crashed or wrote to a pipe leaves the size too small or too large."""
     size, stated = source.size or 0, wav.data.stop
     before_tags = start_of_last_tags(source) if wav.end < size else size
     if wav.data and stated <= size:
-        if wav.end > stated + 1 or stray_bytes(source, wav.end, before_tags) <= SLACK_BYTES:
+        if wav.end > stated + 1 or not find_stray(source, wav.end, before_tags, SLACK_BYTES):
             return stated
-        following = parts.part_following(source, wav.end)
+        following = search.region_following(source, wav.end)
         if following and not (following.headless and _sounds_like_pcm(source, wav, stated, size)):
             return stated
     other = _other_file(source, wav)
@@ -148,15 +149,15 @@ def _end_of_samples(source: Source, wav: Wav) -> int:
     return stop
 
 
-def _other_file(source: Source, wav: Wav) -> Part | None:
+def _other_file(source: ByteSource, wav: Wav) -> Region | None:
     """Samples are too many to search at leisure, so only where they turn into noise or a header."""
     size, offset = source.size or 0, wav.data.start
     if not wav.is_linear:
-        return parts.find_embedded(source, offset, size, bare_frames=True)
+        return search.find_embedded(source, offset, size, bare_frames=True)
     for data in chunks(source, offset, size, CHUNK_BYTES // wav.frame_bytes * wav.frame_bytes * 4):
         if _has_noise(data, wav) or b"WAVE" in data:
             start = max(offset - len(data), wav.data.start + 1)
-            if other := parts.find_embedded(source, start, offset + len(data), bare_frames=True):
+            if other := search.find_embedded(source, start, offset + len(data), bare_frames=True):
                 return other
         offset += len(data)
     return None
@@ -170,7 +171,7 @@ def _has_noise(data: bytes, wav: Wav) -> bool:
     return bool(steps.mean(axis=1).max(initial=0) > _NOISE_STEP)
 
 
-def _sounds_like_pcm(source: Source, wav: Wav, start: int, end: int) -> bool:
+def _sounds_like_pcm(source: ByteSource, wav: Wav, start: int, end: int) -> bool:
     """Sound changes little from sample to sample, next to its range. Other data jumps about."""
     smooth = 0
     for eighth in range(8):
@@ -190,14 +191,14 @@ def _top_bytes(data: bytes, wav: Wav) -> np.ndarray:
     return values[lane :: wav.frame_bytes]
 
 
-def _bitstream(samples: Source, start: int) -> Part | None:
+def _bitstream(samples: ByteSource, start: int) -> Region | None:
     """Compressed audio that poses as samples, at their start or in their middle."""
     end = samples.size or 0
     first = start if any(read_at(samples, start, 64)) else skip_zeros(samples, start)
     if demuxer := frame_run(samples, first, 2 * _FRAMES_TO_CONFIRM):
-        found = parts.find_embedded(samples, first, first + CHUNK_BYTES, bare_frames=True)
+        found = search.find_embedded(samples, first, first + CHUNK_BYTES, bare_frames=True)
         if found and found.demuxer == demuxer:
-            return Part(demuxer, first, headless=True)
+            return Region(demuxer, first, headless=True)
     for offset in (first, (start + end) // 2):
         offset -= (offset - start) % 2
         data = read_at(samples, offset, _PROBE_BYTES)
@@ -205,7 +206,7 @@ def _bitstream(samples: Source, start: int) -> Part | None:
             continue
         for demuxer, sync in _BITSTREAMS:
             if len(sync.findall(data)) >= 2:
-                return Part(demuxer, next(find_all(samples, sync, start, end)), headless=True)
+                return Region(demuxer, next(find_all(samples, sync, start, end)), headless=True)
         for swapped, sync in _AC3_SYNCS.items():
             if len(sync.findall(data)) >= 4 and _ac3(samples, swapped, offset, offset + len(data)):
                 return _ac3(samples, swapped, start, end, end)
@@ -221,12 +222,12 @@ def _has_sync_words(data: bytes) -> bool:
 
 
 def _ac3(
-    samples: Source, swapped: bool, start: int, end: int, tries: int = _MOST_FALSE_SYNCS
-) -> Part | None:
+    samples: ByteSource, swapped: bool, start: int, end: int, tries: int = _MOST_FALSE_SYNCS
+) -> Region | None:
     for _, at in zip(
         range(tries), find_all(samples, _AC3_SYNCS[swapped], start, end), strict=False
     ):
         view = SwappedPairs(samples, at) if swapped else samples
         if demuxer := frame_run(view, at, _FRAMES_TO_CONFIRM):
-            return Part(demuxer, at, headless=True, swapped=swapped)
+            return Region(demuxer, at, headless=True, swapped=swapped)
     return None

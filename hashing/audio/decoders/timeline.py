@@ -9,15 +9,14 @@ from typing import Any, TypeAlias
 import av
 from av import AudioFrame, Packet
 
-from earmark.hashing.audio.formats.frame_headers import HEADER_BYTES, parse_frame
-from earmark.hashing.audio.formats.parts import HOLE_BYTES
+from earmark.hashing.audio.events import Gap
+from earmark.hashing.audio.formats.demuxer import View, raise_if_out_of_memory
+from earmark.hashing.audio.formats.frames import HEADER_BYTES, parse_frame
+from earmark.hashing.audio.formats.regions import HOLE_BYTES
 from earmark.hashing.audio.formats.tags import TAG_HEADER_BYTES, tag_size
-from earmark.hashing.audio.formats.view import View
-from earmark.hashing.audio.out_of_memory import raise_if_out_of_memory
 
 Decode: TypeAlias = "Callable[[Packet[Any]], list[AudioFrame]]"
-Timeline: TypeAlias = Iterator[AudioFrame | float]
-"""Frames, and between them the seconds that are missing. 0.0 is damage of no known length."""
+Timeline: TypeAlias = Iterator[AudioFrame | Gap]
 Pieces: TypeAlias = Iterator[tuple[AudioFrame | None, int]]
 """Each frame with its size in bytes, and None with the size of what is neither frame nor tag."""
 
@@ -28,12 +27,21 @@ _FRAMES_TO_MEASURE = 400
 class Clock:
     """Follows a container's timestamps. It outlives a demuxer that has to be restarted."""
 
-    def __init__(self) -> None:
-        self.next_seconds: float | None = None
+    def __init__(self, next_seconds: float | None = None) -> None:
+        self.next_seconds = next_seconds
+        """When the next frame is due. None accepts any time."""
+        self.late_seconds = 0.0
+        """The time of the first frame, if it was accepted so."""
 
     def follow(
-        self, packets: Iterator[Packet[Any]], decode: Decode, tick: float, jitter_seconds: float
+        self,
+        packets: Iterator[Packet[Any]],
+        decode: Decode,
+        tick: float,
+        jitter_seconds: float,
+        is_intact: Callable[[], bool],
     ) -> Timeline:
+        """`tick` is a timestamp's unit in seconds. `is_intact` tells a pause from lost packets."""
         expected = math.inf if self.next_seconds is None else self.next_seconds
         damaged = False
         for packet in packets:
@@ -51,14 +59,16 @@ class Clock:
                 if (pts := frame.pts) is not None:
                     seconds = pts * tick
                     if seconds - expected > jitter_seconds or damaged:
-                        yield max(seconds - expected, 0.0)
+                        yield Gap(max(seconds - expected, 0.0), not damaged and is_intact())
                         damaged = False
+                    if expected == math.inf:
+                        self.late_seconds = max(seconds, 0.0)
                     expected = seconds
                 expected += frame.samples / (frame.sample_rate or 1)
                 yield frame
         self.next_seconds = None if expected == math.inf else expected
         if damaged:
-            yield 0.0
+            yield Gap(0.0)
 
 
 def count_bytes(
@@ -113,7 +123,7 @@ def count_bytes(
     if settings is None and unconfirmed:
         yield from _accept(unconfirmed, lost)
     elif lost >= HOLE_BYTES:
-        yield 0.0
+        yield Gap(0.0)
 
 
 def _settings(frame: AudioFrame) -> tuple[int, int]:
@@ -127,7 +137,7 @@ def _accept(frames: list[tuple[AudioFrame, int]], lost: int) -> Timeline:
 
 def _gap(frames: float, like: AudioFrame) -> Timeline:
     if count := round(frames):
-        yield count * like.samples / like.sample_rate
+        yield Gap(count * like.samples / like.sample_rate)
 
 
 def adts_frames_and_junk(packets: Iterator[Packet[Any]], decode: Decode, view: View) -> Pieces:

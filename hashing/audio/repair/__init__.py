@@ -1,1 +1,0 @@
-"""Decoding past damage, with silence for what is lost so that later times stay right."""

@@ -1,1 +1,0 @@
-"""Every sound in an upload: each audio stream of each member of each archive."""
