@@ -32,7 +32,7 @@ from earmark.isolation.pool import ProcessPool
 from earmark.pipelines.index.rounds import Stamp, run_all_rounds
 from earmark.pipelines.index.staging import Action, RowEdit, stage
 from earmark.pipelines.ingest.plan import Hashed, IngestOptions, IngestPlan, Tally
-from earmark.pipelines.ingest.publish import clear_staged, commit, plan_builds
+from earmark.pipelines.ingest.publish import commit, end_run, plan_builds
 from earmark.pipelines.runtime.runner import Execution
 from earmark.pipelines.runtime.worker import Worker
 from earmark.pipelines.sources.digest import DIGEST_BYTES
@@ -67,9 +67,9 @@ def _ingest(
         started = time.process_time()
         with _counting() as (reads, written):
             tasks = plan_builds(plan, staged, job.driver)
-            commit(plan, run_all_rounds(plan.files, worker, tasks), worker)
+            report = commit(plan, run_all_rounds(plan.files, worker, tasks), worker)
         seconds = time.process_time() - started
-        clear_staged(plan)
+        end_run(plan, report)
     tables = [part.tracks for part in load_snapshot(plan.store).partitions if part.tracks]
     rewritten = sum(table.size for table in tables if table.name in written)
     staged_reads = [count for name, count in reads.items() if name.endswith(".staged")]

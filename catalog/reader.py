@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from earmark.catalog.format.parts import WHOLE, Part
 from earmark.catalog.format.shard import Shard
+from earmark.catalog.format.tier import coverage_faults
 from earmark.catalog.format.track_keys import (
     KEY_BITS,
     PLACE_BITS,
@@ -20,7 +21,7 @@ from earmark.catalog.format.track_keys import (
 )
 from earmark.catalog.open_files import open_files
 from earmark.catalog.open_index import OpenIndex, open_index
-from earmark.catalog.snapshots import latest_id, load_snapshot, reading_files_of
+from earmark.catalog.snapshots import latest_id, load_snapshot, reading_files_of, snapshot_name
 from earmark.catalog.track_table import Track, TrackTable
 from earmark.schemas.errors import CatalogError, CollectedError, DamagedCatalogError
 from earmark.schemas.snapshot import Snapshot, SnapshotId
@@ -43,6 +44,10 @@ class CatalogReader:
     """
 
     def __init__(self, store: Store, snapshot: Snapshot, location: str) -> None:
+        # A tier that is lost through one wrong byte would leave its tracks unprotected.
+        if fault := next((f for index in snapshot.schemes for f in coverage_faults(index)), None):
+            where = name_to_text(store.url_of(snapshot_name(snapshot.number)))
+            raise DamagedCatalogError(f"{where}: {fault}; see `earmark verify`")
         self.store = store
         self.snapshot = snapshot
         self.location = location

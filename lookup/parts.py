@@ -14,6 +14,12 @@ from earmark.lookup.engines.contrast.tracing.echoes import AGREEMENT, is_echo, s
 from earmark.lookup.variants import with_variants_marked
 from earmark.schemas.results import Contents, Identification, Sound
 
+ONLY_PLAIN = (
+    "a hash document is searched only at its own tempo and pitch, and not for music under noise "
+    "or talk; send the audio for that"
+)
+"""The warning of an answer that has no match."""
+
 
 @dataclass(frozen=True)
 class PartialIdentification(Identification):
@@ -64,6 +70,8 @@ def combined(answers: Sequence[PartialIdentification]) -> Identification:
     matches = tuple(with_variants_marked([one[0] for one in kept], [one[1] for one in kept]))
     sounds = tuple(map(_as_all_found_it, zip(*(one.sounds for one in answers), strict=True)))
     shared = {field.name: getattr(answers[0], field.name) for field in fields(Identification)}
+    if matches:
+        shared["warnings"] = tuple(one for one in shared["warnings"] if one != ONLY_PLAIN)
     return Identification(
         **shared | {"matches": matches, "sounds": sounds, "note": note_of(sounds)}
     )

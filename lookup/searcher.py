@@ -26,7 +26,7 @@ from earmark.hashing.schemes.registry import (
 from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.lookup.engines.registry import open_engine
 from earmark.lookup.keys import KeySource, key_location, load_key
-from earmark.lookup.parts import PartialIdentification, note_of
+from earmark.lookup.parts import ONLY_PLAIN, PartialIdentification, note_of
 from earmark.lookup.queries import document_or_audio, name_of, opened
 from earmark.lookup.scheme_choice import chosen_scheme
 from earmark.lookup.variants import with_variants_marked
@@ -291,10 +291,13 @@ class Catalog:
             heard = (Fingerprint(whole.values[some], whole.active[some]) for some in frames)
             pairs = zip(heard, contents.sounds, strict=True)
             each = [self._search_fingerprint(one, sound.seconds, options) for one, sound in pairs]
-            return self._answer(name, each, contents)
-        searched = self._search_fingerprint(document.fingerprint, document.seconds, options)
-        contents = Contents((Sound(None, None, 0),), document.unread, bool(document.unread))
-        return self._answer(name, [searched], contents)
+        else:
+            each = [self._search_fingerprint(document.fingerprint, document.seconds, options)]
+            contents = Contents((Sound(None, None, 0),), document.unread, bool(document.unread))
+        is_less = options.effort is not Effort.PLAIN and self._has_tracks
+        if is_less and not any(one.plays for one in each):
+            contents = replace(contents, warnings=(*contents.warnings, ONLY_PLAIN))
+        return self._answer(name, each, contents)
 
     def _search_fingerprint(
         self, fingerprint: Fingerprint, seconds: float, options: SearchOptions
@@ -317,7 +320,6 @@ class Catalog:
                 found.append((play, replace(match, member=sound.member, stream=sound.stream)))
         # Ties go by id, so that the order does not depend on where the tracks are stored.
         found.sort(key=lambda one: (-one[0].merit, one[1].track))
-        index = self.reader.snapshot.index(self.scheme.name)
         answer = Identification(
             name,
             tuple(with_variants_marked([m for _, m in found], [p.agreement for p, _ in found])),
@@ -325,12 +327,17 @@ class Catalog:
             self.snapshot,
             self.scheme.name,
             note_of(sounds),
-            contents.warnings + (() if index and index.tracks else (_NO_TRACKS,)),
+            contents.warnings + (() if self._has_tracks else (_NO_TRACKS,)),
             tuple(sounds),
             contents.incomplete,
             contents.unopened,
         )
         return self._with_evidence(answer, [play for play, _ in found])
+
+    @property
+    def _has_tracks(self) -> bool:
+        index = self.reader.snapshot.index(self.scheme.name)
+        return bool(index and index.tracks)
 
     def _note(self, searched: _Searched) -> str | None:
         if searched.plays:

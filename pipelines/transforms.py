@@ -16,8 +16,8 @@ from earmark.lookup.engines.protocol import SearchOptions
 from earmark.lookup.filter.policy import PolicySource
 from earmark.pipelines.ingest.fingerprint import FingerprintObjects
 from earmark.pipelines.ingest.pipeline import UpdateCatalog
-from earmark.pipelines.ingest.plan import IngestOptions, IngestPlan
-from earmark.pipelines.ingest.publish import clear_staged
+from earmark.pipelines.ingest.plan import IngestOptions, IngestPlan, source_names
+from earmark.pipelines.ingest.publish import end_run
 from earmark.pipelines.match.answers import Search
 from earmark.pipelines.match.decisions import deciding
 from earmark.pipelines.match.parts import Split
@@ -50,7 +50,7 @@ for _row in (CatalogTrackRow, FingerprintRow, IngestRow, MatchRow):
 class FingerprintAudio(beam.PTransform):  # type: ignore[type-arg]
     """Gives a row with the fingerprint of each file, or with the `error` that prevented one.
 
-    The input has URIs, or rows with `uri` and optional `id` and `metadata`.
+    The input has URIs, or rows with `uri` and optional `id` and metadata.
 
     Args:
         scheme: The scheme's name.
@@ -93,12 +93,13 @@ class FingerprintAudio(beam.PTransform):  # type: ignore[type-arg]
 class WriteToCatalog(beam.PTransform):  # type: ignore[type-arg]
     """Hashes the files that are new or changed, commits one snapshot, and gives ingest's report.
 
-    The input has URIs, or rows with `uri` and optional `id` and `metadata`, and is bounded.
+    The input has URIs, or rows with `uri` and optional `id` and metadata, and is bounded.
 
     Args:
         catalog: A folder or prefix. The first run creates the catalog.
         schemes: Names of schemes to add to the catalog's.
         source_name: The source that the tracks belong to. Give each pipeline its own.
+        replaces: Earlier names of this source. Their tracks become its own.
         prune: Drop this source's tracks that are not in the input.
         force: Commit even if more than half of them would go, or most files crash the decoder.
         dry_run: Count, and write nothing.
@@ -121,6 +122,7 @@ class WriteToCatalog(beam.PTransform):  # type: ignore[type-arg]
         *,
         schemes: Sequence[str] = (),
         source_name: str = "beam",
+        replaces: Sequence[str] = (),
         prune: bool = False,
         force: bool = False,
         dry_run: bool = False,
@@ -139,7 +141,16 @@ class WriteToCatalog(beam.PTransform):  # type: ignore[type-arg]
         reading = ReadOptions.checked(key_file, limits, stall_seconds)
         names = (name := name_to_text(source_name)), f"the source {name}"
         self._options = IngestOptions(
-            *names, reading, prune, force, dry_run, retry_rejected, upgrade, reread, uploads=uploads
+            *names,
+            reading,
+            prune,
+            force,
+            dry_run,
+            retry_rejected,
+            upgrade,
+            reread,
+            uploads=uploads,
+            replaces=source_names(replaces),
         )
 
     def expand(self, audio: Any) -> Any:
@@ -177,10 +188,11 @@ class _EndRun(beam.DoFn):
         self._plan = plan
 
     def process(self, group: tuple[int, Iterable[IngestReport]]) -> Iterator[IngestRow]:
+        report = next(iter(group[1]))
         if not self._plan.options.dry_run:
-            clear_staged(self._plan)
+            report = end_run(self._plan, report)
             release_lease(self._plan.store, self._plan.run)
-        yield IngestRow(**next(iter(group[1])).to_json())
+        yield IngestRow(**report.to_json())
 
 
 class ReadTracks(beam.PTransform):  # type: ignore[type-arg]
@@ -232,7 +244,7 @@ class ReadTracks(beam.PTransform):  # type: ignore[type-arg]
 class MatchAudio(beam.PTransform):  # type: ignore[type-arg]
     """Gives the rows of `earmark match`: one a match, or one whose `track` is None.
 
-    The input has URIs, or rows with `uri` and optional `id` and `metadata`. An upload whose row has
+    The input has URIs, or rows with `uri` and optional `id` and metadata. An upload whose row has
     an `error` has not been checked, and one that is `incomplete` only in part.
 
     Args:

@@ -56,14 +56,20 @@ class IngestReport(Report):
     """Added or changed tracks whose files were taken down under other ids. Warnings name them."""
     created: bool = False
     """Whether this run started the catalog."""
+    warned: int = 0
+    """Tracks that were stored with a warning, such as for damage or for being silent."""
+    overruled: int = 0
+    """Changes and removals that had no effect, because another source owns their tracks."""
+    taken_over: int = 0
+    """Tracks and claims that this source took from those that it `replaces`."""
 
     def require_all_read(self) -> None:
-        if self.rejected or self.still_rejected or self.deferred:
+        if self.rejected or self.still_rejected or self.deferred or self.overruled:
             raise UnreadFilesError(self)
 
 
 class UnreadFilesError(EarmarkError):
-    """A strict ingest ran to its end, with this `report`, and left files rejected or deferred."""
+    """A strict ingest ran to its end, with this `report`, but not all of it took effect."""
 
     def __init__(self, report: IngestReport) -> None:
         super().__init__(report)
@@ -71,6 +77,8 @@ class UnreadFilesError(EarmarkError):
 
     def __str__(self) -> str:
         report = self.report
+        if not (report.rejected or report.still_rejected or report.deferred):
+            return f"{report.overruled:,} changes or removals had no effect: see the warning"
         return (
             f"not every file is in the catalog: {report.rejected + report.still_rejected:,} "
             f"rejected (see `earmark rejects`), {report.deferred:,} deferred"
@@ -160,6 +168,18 @@ class SnapshotStatus(Report):
 
 
 @dataclass(frozen=True)
+class SourceStatus(Report):
+    name: str
+    tracks: int
+    """Those that it owns."""
+    claims: int
+    """Those that it lists too, and another source owns."""
+    last_run: str | None
+    """When its last ingest ended, with changes or without. None if an earlier release ran it."""
+    last_counts: dict[str, int] | None
+
+
+@dataclass(frozen=True)
 class Status(Report):
     snapshot: int
     format_version: int
@@ -179,3 +199,4 @@ class Status(Report):
     """Tracks that `ingest --upgrade` has yet to hash again."""
     uploads: bool = False
     """Whether it is a catalog of uploads."""
+    sources: tuple[SourceStatus, ...] = ()

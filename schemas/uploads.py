@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, TypedDict
 from urllib.parse import quote, unquote
 
-from earmark.schemas.results import Contents, Sound
+from earmark.schemas.results import NO_SOUND_TRACK, Contents, Sound
 
 _KEPT_SUFFIX = ".earmark"
 _UNFIT_FOR_A_NAME = re.compile(r'[\x00-\x1f\x7f%/\\:*?"<>|]')
@@ -93,7 +93,13 @@ def spans_of(record: UploadRecord) -> Iterator[Span]:
 
 def contents_of(record: UploadRecord, warnings: tuple[str, ...]) -> Contents:
     sounds = tuple(
-        Sound(one["member"], one["stream"], round(one["seconds"], 3), one["lost_seconds"])
+        Sound(
+            one["member"],
+            one["stream"],
+            round(one["seconds"], 3),
+            one["lost_seconds"],
+            None if one["seconds"] else NO_SOUND_TRACK,
+        )
         for one in record["sounds"]
     )
     return Contents(sounds, warnings, record["incomplete"], tuple(record["unopened"]))

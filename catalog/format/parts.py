@@ -25,7 +25,8 @@ class Part(NamedTuple):
         found = re.fullmatch("([0-9]{1,6})/([0-9]{1,6})", str(text))
         if not found or int(found[1]) > int(found[2]) or not int(found[2]):
             raise UsageError(f"a part is I/N, with I from 0 to N, such as 2/8; not {text!r}")
-        return cls(int(found[1]) % int(found[2]), int(found[2]))
+        number, of = map(int, found.groups())
+        return LastPart(0, of) if number == of else cls(number, of)
 
     def __str__(self) -> str:
         return f"{self.number}/{self.of}"
@@ -39,6 +40,13 @@ class Part(NamedTuple):
     def is_efficient(self, index: SchemeIndex) -> bool:
         """Whether its files hold no other part's tracks."""
         return index.parts % self.of == 0
+
+
+class LastPart(Part):
+    """Part 0, under the name that those who count from 1 give it."""
+
+    def __str__(self) -> str:
+        return f"{self.of}/{self.of}"
 
 
 WHOLE = Part(0, 1)

@@ -6,7 +6,8 @@ under one of its first three words, and tables 3 and 4 each anchor under one of 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 from earmark.catalog.format.shard import Shard
 from earmark.catalog.format.shard_file import write_arrays
 from earmark.schemas.fingerprint import ANCHOR, ANCHOR_TICKS_A_FRAME, Fingerprint
+from earmark.schemas.snapshot import SchemeIndex
 
 FRAME_TABLES, ANCHOR_TABLES = range(3), range(3, 5)
 PAGE_BITS = 16
@@ -166,3 +168,24 @@ class OpenTier:
         tag = word >> 32 - bucket_bits - tag_bits & (1 << tag_bits) - 1
         postings = (int.from_bytes(one.tobytes(), "little") for one in listed.reshape(-1, size))
         return [found & (1 << value_bits) - 1 for found in postings if found >> value_bits == tag]
+
+
+def coverage_faults(index: SchemeIndex) -> Iterator[str]:
+    """What is wrong with the tiers and parts as the snapshot describes them."""
+    tiered = {segment.shard.name: segment for segment in index.segments if segment.tiered}
+    covered = Counter(name for tier in index.tiers for name in tier.shards)
+    for name in sorted(tiered.keys() | covered.keys()):
+        if name not in tiered:
+            yield f"a tier indexes {name}, which is no tiered segment's shard"
+        elif covered[name] != 1:
+            yield f"{name} is in {covered[name]} tiers"
+    for tier in index.tiers:
+        segments = [tiered[name] for name in tier.shards if name in tiered]
+        if len({segment.part for segment in segments}) > 1:
+            yield "a tier holds segments of several parts"
+        if first_frames([segment.frames for segment in segments])[-1] > MAX_TIER_FRAMES:
+            yield "a tier holds too many frames"
+        if not tier.shards or len(tier.ranges).bit_count() != 1:
+            yield f"a tier has {len(tier.shards)} shards and {len(tier.ranges)} files"
+    if not all(0 <= segment.part < index.parts for segment in index.segments):
+        yield f"a segment is in none of the {index.parts} parts"

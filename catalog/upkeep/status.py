@@ -13,6 +13,7 @@ from earmark.catalog.snapshots import (
     reading_files_of,
     snapshot_numbers,
 )
+from earmark.catalog.source_runs import sources_of
 from earmark.schemas.errors import DamagedCatalogError, NoSuchSnapshotError
 from earmark.schemas.reports import Reject, SchemeStatus, SnapshotStatus, Status
 from earmark.schemas.snapshot import SchemeIndex
@@ -22,7 +23,7 @@ from earmark.storage.locations import open_store
 
 
 def status(catalog: str | os.PathLike[str]) -> Status:
-    """What the latest snapshot holds, and which jobs are running.
+    """What the latest snapshot holds, when each source last ran, and which jobs are running.
 
     Args:
         catalog: A folder, or a gs:// or s3:// prefix.
@@ -32,6 +33,8 @@ def status(catalog: str | os.PathLike[str]) -> Status:
     """
     store = open_store(catalog)
     snapshot = load_snapshot(store)
+    with reading_files_of(store, snapshot):
+        sources = sources_of(store, snapshot)
     return Status(
         snapshot=snapshot.number,
         format_version=snapshot.format_version,
@@ -48,6 +51,7 @@ def status(catalog: str | os.PathLike[str]) -> Status:
         parts=snapshot.parts,
         awaiting_upgrade=snapshot.awaiting_upgrade,
         uploads=snapshot.uploads,
+        sources=sources,
     )
 
 

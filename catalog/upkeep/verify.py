@@ -15,10 +15,11 @@ from earmark.catalog.format.lsh import LshTables
 from earmark.catalog.format.partitions import read_range, track_keys_by_scheme
 from earmark.catalog.format.segments import StoredFingerprint, fingerprints_in
 from earmark.catalog.format.shard import Shard, open_shard
+from earmark.catalog.format.tier import coverage_faults
 from earmark.catalog.format.track_keys import PLACE_BITS, TrackKeyRange, place_of
 from earmark.catalog.leases import hold_lease
 from earmark.catalog.snapshots import load_snapshot, reading_files_of, require_stored
-from earmark.catalog.upkeep.verify_tiers import Postings, TierCheck, coverage_faults
+from earmark.catalog.upkeep.verify_tiers import Postings, TierCheck
 from earmark.schemas.errors import CollectedError, DamagedCatalogError, StoreError
 from earmark.schemas.fingerprint import Fingerprint, IndexEntries, SchemeIdentity
 from earmark.schemas.reports import VerifyReport

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,13 +16,12 @@ from earmark.catalog.format.tier import (
     ANCHOR_TABLES,
     BAND_BITS,
     FRAME_TABLES,
-    MAX_TIER_FRAMES,
     OpenTier,
     first_frames,
     postings_of,
 )
 from earmark.schemas.fingerprint import ANCHOR_TICKS_A_FRAME, Fingerprint
-from earmark.schemas.snapshot import SchemeIndex, Segment, Tier
+from earmark.schemas.snapshot import Segment, Tier
 from earmark.storage.store import Store
 
 _TABLES = (*FRAME_TABLES, *ANCHOR_TABLES)
@@ -53,27 +52,6 @@ class Postings:
 
 def _moved(table: int, value: int, frames: int) -> int:
     return value + frames * (1 if table in FRAME_TABLES else ANCHOR_TICKS_A_FRAME << BAND_BITS)
-
-
-def coverage_faults(index: SchemeIndex) -> Iterator[str]:
-    """What is wrong with the tiers and parts as the snapshot describes them."""
-    tiered = {segment.shard.name: segment for segment in index.segments if segment.tiered}
-    covered = Counter(name for tier in index.tiers for name in tier.shards)
-    for name in sorted(tiered.keys() | covered.keys()):
-        if name not in tiered:
-            yield f"a tier indexes {name}, which is no tiered segment's shard"
-        elif covered[name] != 1:
-            yield f"{name} is in {covered[name]} tiers"
-    for tier in index.tiers:
-        segments = [tiered[name] for name in tier.shards if name in tiered]
-        if len({segment.part for segment in segments}) > 1:
-            yield "a tier holds segments of several parts"
-        if first_frames([segment.frames for segment in segments])[-1] > MAX_TIER_FRAMES:
-            yield "a tier holds too many frames"
-        if not tier.shards or len(tier.ranges).bit_count() != 1:
-            yield f"a tier has {len(tier.shards)} shards and {len(tier.ranges)} files"
-    if not all(0 <= segment.part < index.parts for segment in index.segments):
-        yield f"a segment is in none of the {index.parts} parts"
 
 
 class TierCheck:

@@ -82,8 +82,9 @@ def roc(schemes: Json) -> str:
     for number, (name, entry) in enumerate(schemes.items()):
         curve = entry["all_attacks"]["roc"]
         percents = (100 * np.array(curve[side]) for side in ("false_accepts", "detection"))
-        axes.plot(*percents, label=name, **_style(number))
+        axes.plot(*percents, label=name, clip_on=False, **_style(number))
     axes.set(xscale="log", xlabel="% of impostors accepted", ylabel="% of attacked copies accepted")
+    axes.set(xlim=(None, 100), ylim=(max(axes.get_ylim()[0], 0), 100))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper", frameon=False)

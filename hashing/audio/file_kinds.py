@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Collection
 
 _PICTURES = "avif bmp gif heic ico jpeg jpg png psd svg tif tiff webp"
@@ -50,6 +51,20 @@ def may_be_documents(names: Collection[str]) -> set[str]:
         if name.lower().endswith(".json")
         and not is_skipped(name[:-5] + ".wav")
         and stems.isdisjoint((name[:-5], name[:-5].rpartition(".")[0]))
+    }
+
+
+def whole_album_sheets(names: Collection[str]) -> set[str]:
+    """The CUE sheets that seem to describe one file: they have its name, or it is alone."""
+    audio = [name for name in names if not is_skipped(name)]
+    stems = {*audio, *(name.rpartition(".")[0] for name in audio)}
+    in_folder = Counter(name.rpartition("/")[0] for name in audio)
+    return {
+        name
+        for name in names
+        if name.lower().endswith(".cue")
+        and not is_skipped(name[:-4] + ".wav")
+        and (name[:-4] in stems or in_folder[name.rpartition("/")[0]] == 1)
     }
 
 

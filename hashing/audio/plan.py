@@ -13,6 +13,8 @@ from dataclasses import replace
 from io import BytesIO
 from typing import NamedTuple
 
+import av
+
 from earmark.hashing.audio.events import UndecodableError, Unread
 from earmark.hashing.audio.formats import (
     containers,
@@ -34,6 +36,7 @@ from earmark.hashing.audio.formats.regions import (
     Region,
     Walk,
 )
+from earmark.hashing.audio.formats.signatures import ARCHIVES
 from earmark.hashing.audio.formats.tags import (
     end_of_tags,
     find_stray,
@@ -157,6 +160,27 @@ def _listed_by(demuxer: Demuxer) -> Lineup:
         best = demuxer.container.streams.audio.index(demuxer.chosen_stream(demuxer.region))
         return Lineup(audio, best, files)
     return Lineup(audio, 0, files)
+
+
+def end_of_video(source: ByteSource, region: Region, extent: Extent | None) -> int:
+    """For one that has no sound, so that no decoder reads it. 0 unless it is whole."""
+    if extent is None or extent.is_cut_short or extent.stray:
+        return 0
+    if extent.end > region.start:
+        return extent.end
+    with suppress(UndecodableError, av.FFmpegError), closing(Demuxer(source, region)) as demuxer:
+        ends = ((one.pos or 0) + one.size for one in demuxer.container.demux())
+        return region.start + max(ends, default=0)
+    return 0
+
+
+def opens(source: ByteSource, offset: int) -> bool:
+    """Whether what looks like another file at `offset` has a header that holds up."""
+    with suppress(UndecodableError):
+        if (region := search.next_region(source, offset)) and region.demuxer not in ARCHIVES:
+            Demuxer(source, replace(region, limit=source.size)).close()
+        return region is not None
+    return False
 
 
 def next_file(

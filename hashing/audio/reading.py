@@ -172,9 +172,11 @@ class _Sound:
             region = yield from self._choose(lineup)
             outcome = yield from self._region(region, Clock() if number else clock, lineup.opened)
             if outcome.was_heard or not whole.was_heard:
-                whole = outcome._replace(
-                    is_mute_video=lineup.has_only_pictures and self._is_whole(start, extent)
-                )
+                whole = outcome
+            if lineup.has_only_pictures and (
+                end := plan.end_of_video(self._source, region, extent)
+            ):
+                whole = outcome._replace(is_mute_video=True, read_to=end)
             if len(file.groups) > 1 and not outcome.was_heard:
                 yield Unread(Why.STREAM, region.start, outcome.failure)
         yield from filter(None, [file.doubt])
@@ -195,15 +197,6 @@ class _Sound:
             if extent.stray > HOLE_BYTES + explained:
                 yield Unread(Why.BETWEEN_FRAMES, extent.stray)
         return whole._replace(cut_short=cut_short)
-
-    def _is_whole(self, region: Region, extent: Extent | None) -> bool:
-        """For a video with no sound, so that no decoder has looked at its bytes."""
-        if extent is None or extent.is_cut_short or extent.stray:
-            return False
-        is_walked = extent.end > region.start
-        return is_walked or not search.find_embedded(
-            self._source, region.start + HOLE_BYTES, extent.limit, bare_frames=True
-        )
 
     def _choose(self, lineup: Lineup) -> Generator[Streams, None, Region]:
         """A broadcast master has a stream for each channel, and the first may be unused."""
@@ -240,7 +233,13 @@ class _Sound:
         timeline, outcome, done = self._timeline, _Outcome(), 0
         before, clock_before = timeline.seconds + timeline.skipped_seconds, clock.next_seconds
         for open_decoder, is_second_opinion in self._decoders(region, clock, opened):
-            if outcome.was_heard and not (is_second_opinion and outcome.cut_short):
+            if outcome.was_heard and not is_second_opinion:
+                continue
+            if (
+                outcome.was_heard
+                and not outcome.cut_short
+                and plan.opens(self._source, region.limit or 0)
+            ):
                 break
             clock.next_seconds, done_before = 0.0 if region.starts_damaged else clock_before, done
             try:

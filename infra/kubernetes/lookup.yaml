@@ -45,8 +45,9 @@ spec:
               valueFrom:
                 secretKeyRef: { name: earmark-lookup, key: token }
           # Mapped shards count against the memory limit, so it has to hold the index.
+          # The disk holds 128 uploads of 512 MiB, each worker's expanded archive, and the cache.
           resources:
-            requests: { cpu: "4", memory: 12Gi, ephemeral-storage: 30Gi }
+            requests: { cpu: "4", memory: 12Gi, ephemeral-storage: 100Gi }
             limits: { memory: 12Gi }
           # A new pod fetches the index before it opens the port.
           startupProbe:

@@ -56,7 +56,7 @@ spec:
             - { name: EARMARK_CACHE_GB, value: "40" }
           # Mapped files count against the memory limit, so it has to hold the part's index.
           resources:
-            requests: { cpu: "4", memory: 16Gi, ephemeral-storage: 10Gi }
+            requests: { cpu: "4", memory: 16Gi, ephemeral-storage: 30Gi }
             limits: { memory: 16Gi }
           startupProbe:
             httpGet: { path: /healthz, port: http }
@@ -156,7 +156,7 @@ spec:
                 secretKeyRef: { name: earmark-lookup, key: token }
           # It holds no index. Uploads and their samples wait in /tmp.
           resources:
-            requests: { cpu: "2", memory: 5Gi, ephemeral-storage: 30Gi }
+            requests: { cpu: "2", memory: 5Gi, ephemeral-storage: 100Gi }
             limits: { memory: 5Gi }
           startupProbe:
             httpGet: { path: /healthz, port: http }

@@ -29,7 +29,7 @@ class Metrics:
         self.workers = gauge("workers", "Workers that have the catalog open.")
         self.snapshot = gauge("snapshot", "The snapshot in use.")
         self.latest_snapshot = gauge("latest_snapshot", "The newest snapshot seen in the catalog.")
-        self.stale = gauge("snapshot_stale", "1 while the snapshot in use is not the newest seen.")
+        self.stale = gauge("snapshot_stale", "1 unless the snapshot in use is known to be newest.")
         self.policy = Info("earmark_policy", "The policy in force.", registry=registry)
         self.policy_stale = gauge("policy_stale", "1 while the policy's file cannot be used.")
         self.policy_failures = counter("policy_failures", "Failed tries to read the policy.")

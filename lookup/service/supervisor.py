@@ -36,6 +36,7 @@ log = logging.getLogger("earmark.service")
 _WATCH_SECONDS = 0.1
 _RESTART_PAUSE_SECONDS = 2
 _POLLS_BEFORE_RETRY = 15
+_POLL_PATIENCE_SECONDS = 120
 _LEAST_QUEUE_SECONDS = 60
 _Task = Callable[[], tuple[Any, ...]]
 """Gives a function and its arguments once a worker is free, when the snapshot may be newer."""
@@ -67,11 +68,18 @@ class Supervisor:
         self.metrics.workers.set_function(lambda: self.workers)
         self.metrics.snapshot.set_function(lambda: self.snapshot.number)
         self.metrics.latest_snapshot.set_function(lambda: self._latest.number)
-        self.metrics.stale.set_function(lambda: self.snapshot != self._latest)
+        self._polled_at = time.monotonic()
+        self._poll_failed = False
+        self.metrics.stale.set_function(self._may_be_stale)
 
     @property
     def workers(self) -> int:
         return sum(worker.alive for worker in self._ready)
+
+    def _may_be_stale(self) -> bool:
+        """A catalog that cannot be polled, or whose poll hangs, may have moved on unseen."""
+        overdue = time.monotonic() - self._polled_at > self._poll_seconds + _POLL_PATIENCE_SECONDS
+        return self.snapshot != self._latest or self._poll_failed or overdue
 
     def why_unready(self) -> str | None:
         """What keeps it from answering even with its workers ready. Anyone may read this."""
@@ -238,7 +246,7 @@ class Supervisor:
         while True:
             await asyncio.sleep(self._poll_seconds)
             try:
-                self._latest = await asyncio.to_thread(latest_id, self._store)
+                await self._poll()
                 due = self._latest != failed or time.monotonic() >= retry_at
                 if self._latest != self.snapshot and due:
                     await self._switch(self._latest)
@@ -248,6 +256,14 @@ class Supervisor:
                 self.metrics.snapshot_failures.inc()
                 if last_logged != (last_logged := str(error)):
                     log.error("staying on snapshot %s: %s", self.snapshot, error)
+
+    async def _poll(self) -> None:
+        try:
+            self._latest = await asyncio.to_thread(latest_id, self._store)
+        except (EarmarkError, OSError):
+            self._poll_failed = True
+            raise
+        self._poll_failed, self._polled_at = False, time.monotonic()
 
     async def _check_names(self) -> None:
         """Warns of what the policy names and the snapshot lacks, whenever either changes."""

@@ -199,10 +199,9 @@ def answer(upload: BinaryIO, job: Job, snapshot: SnapshotId) -> Reply:
         )
     except (AudioError, InputError) as error:
         return reply_to_unreadable(job, error)
-    except (StoreError, OSError) as error:
-        if job.action != "filter":
-            raise
-        return reply_to_unreadable(job, error)
+    except (StoreError, OSError) as error:  # such as a full TMPDIR; the upload is not at fault
+        cause = getattr(error, "strerror", None) or "its storage failed"
+        return reply(503, "error", {"error": f"this server cannot search now: {cause}"})
     return reply_with(found)
 
 

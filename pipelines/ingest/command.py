@@ -9,8 +9,8 @@ from dataclasses import replace
 from earmark.catalog.leases import hold_writer_lease
 from earmark.hashing.audio.reader import Limits
 from earmark.pipelines.ingest.pipeline import UpdateCatalog
-from earmark.pipelines.ingest.plan import IngestOptions, IngestPlan
-from earmark.pipelines.ingest.publish import clear_staged, landed_report
+from earmark.pipelines.ingest.plan import IngestOptions, IngestPlan, source_names
+from earmark.pipelines.ingest.publish import end_run, landed_report
 from earmark.pipelines.runtime.driver_link import Progress
 from earmark.pipelines.runtime.runner import Execution, run_pipeline
 from earmark.pipelines.sources.listing import ListSource
@@ -37,6 +37,7 @@ def ingest(
     uploads: bool = False,
     key_file: str | os.PathLike[str] | None = None,
     source_name: str | None = None,
+    replaces: Sequence[str] = (),
     id_prefix: str = "",
     strict: bool = False,
     encoding: str | None = None,
@@ -67,8 +68,10 @@ def ingest(
         key_file: The path or URL of the secret key.
         source_name: A lasting name for a source that moves; by default its location, or for
             rows "python".
+        replaces: Earlier names of this source, as `status` lists them. Their tracks become its own.
         id_prefix: Put before each id, for sources whose names collide.
-        strict: Raise `UnreadFilesError`, after the commit, while files are rejected or deferred.
+        strict: Raise `UnreadFilesError`, after the commit, while files are rejected or deferred,
+            or another source overrules this one.
         encoding: The code page of a manifest that is not Unicode.
         limits: The largest and longest file to accept.
         stall_seconds: How long a decoder may go without progress.
@@ -91,7 +94,20 @@ def ingest(
     )
     names = name_to_text(source_name or found.url), name_to_text(found.url)
     options = IngestOptions(*names, reading, prune, force, dry_run, retry_rejected, upgrade, reread)
-    options = replace(options, id_prefix=found.id_prefix, uploads=uploads)
+    options = replace(
+        options, id_prefix=found.id_prefix, uploads=uploads, replaces=source_names(replaces)
+    )
+    if found.kind != "rows":
+        values = {
+            "--id-prefix": found.id_prefix,
+            "--key-file": reading.key_file,
+            "--encoding": encoding,
+        }
+        flags = [flag for flag, given in (("--prune", prune), ("--uploads", uploads)) if given]
+        flags += (f"{flag}={value}" for flag, value in values.items() if value)
+        options = replace(
+            options, command=(names[1], name_to_text(open_store(catalog).url), *flags)
+        )
     plan = IngestPlan.checked(catalog, schemes, options, job)
 
     def run(plan: IngestPlan) -> IngestReport:
@@ -108,8 +124,7 @@ def ingest(
                 if (landed := landed_report(leased_plan, plan.since)) is None:
                     raise
                 report = landed
-            clear_staged(leased_plan)
-        return report
+            return end_run(leased_plan, report)
 
     report = run(plan) if dry_run else run_and_commit()
     if strict:

@@ -24,10 +24,11 @@ from earmark.pipelines.ingest.plan import (
     Tally,
     Verdict,
 )
-from earmark.pipelines.ingest.rules.judge import Judge, forgetting
-from earmark.pipelines.ingest.rules.ownership import Scout, is_listed_by
+from earmark.pipelines.ingest.rules.judge import Judge, also_storing, forgetting
+from earmark.pipelines.ingest.rules.ownership import Scout, is_listed_by, taken_over
 from earmark.pipelines.ingest.rules.revivals import TakenDownFiles
 from earmark.pipelines.ingest.rules.stored_fingerprints import StoredChecksums
+from earmark.pipelines.ingest.rules.succession import count_others
 from earmark.pipelines.runtime.worker import Job, Packed, Worker
 from earmark.pipelines.sources.listing import Listed
 from earmark.pipelines.sources.source import DENIED, SourceObject, cost_of, is_hash_document
@@ -68,6 +69,7 @@ class Comparison:
                 work.append(found)
             else:
                 edits += found.edits
+                tally.add_overruled(found)
                 if found.read:
                     work.append(found.read)
                 elif found.outcome:
@@ -100,6 +102,10 @@ class Comparison:
     ) -> Iterator[Verdict | Check]:
         judge, source, reread = self._judge, self._options.source_name, self._options.reread
         tracks = {row[1]: TrackRow(*row) for row in rows_of(tables.tracks)}
+        taken = self._take_over(tracks, tally)
+        if not reread:
+            tally.others = count_others(tracks.values(), {item.id for item in items}, source)
+            tally.counts["in_manifest"] = sum(item.metadata is not None for item in items)
         all_rejects = [RejectRow(*row) for row in rows_of(tables.rejects)]
         rejects = {reject.id: reject for reject in all_rejects if reject.source == source}
         removed = dict(rows_of(tables.removals.select(["id", "size"])))
@@ -115,39 +121,53 @@ class Comparison:
         whereabouts = {item.id: found for (item, _), found in zip(rivals, looks, strict=True)}
 
         # Only a JSON file's content tells a hash document from a list or a sidecar.
-        unsure = [item for item in items if self._is_new_json(item, tracks)]
+        unsure = [item for item in items if self._is_new(item, ".json", tracks)]
         hashes = worker.map(lambda item: is_hash_document(text_to_name(item.uri)), unsure)
         other_json = {item.id for item, is_hash in zip(unsure, hashes, strict=True) if not is_hash}
 
-        for item in items:
-            if item.id in other_json:
-                yield Verdict("skipped")
-                continue
+        def judged(item: SourceObject) -> Verdict | Check:
+            if is_sheet := self._is_new(item, ".cue", tracks):
+                tally.add_example("cue_sheets", item.id)
+            if is_sheet or item.id in other_json:
+                return Verdict("skipped")
             track, reject = tracks.pop(item.id, None), rejects.pop(item.id, None)
             if item.id in removed:
-                yield judge.removed_id(item, described=removed[item.id] is not None)
-            elif item.problem == DENIED:
+                return judge.removed_id(item, described=removed[item.id] is not None)
+            if item.problem == DENIED:
                 tally.add_example("denied", note := f"{item.uri}: permission denied")
-                yield Verdict("deferred", note=note)
-            elif reread:  # Another writer may have dropped or moved the track since it was found.
+                return Verdict("deferred", note=note)
+            if reread:  # Another writer may have dropped or moved the track since it was found.
                 is_there = track is not None and track.uri == item.uri
-                yield judge.reread(item, track) if track and is_there else Verdict("skipped")
-            elif track is None:
-                yield judge.new_id(item, reject)
-            elif track.source == source:
-                yield judge.own_track(item, track, reject)
-            else:
-                yield judge.others_track(item, track, reject, whereabouts.get(item.id))
-        if not reread:
-            location = self._options.source_location
-            from_before_its_name = (r for r in all_rejects if r.source == location != source)
-            for reject in (*rejects.values(), *from_before_its_name):
-                yield Verdict(edits=forgetting(reject))
-            yield from (judge.unlisted(t) for t in tracks.values() if is_listed_by(t, source))
+                return judge.reread(item, track) if track and is_there else Verdict("skipped")
+            if track is None:
+                return judge.new_id(item, reject)
+            if track.source == source:
+                return judge.own_track(item, track, reject)
+            return judge.others_track(item, track, reject, whereabouts.get(item.id))
 
-    def _is_new_json(self, item: SourceObject, tracks: Container[str]) -> bool:
+        yield from (also_storing(judged(item), taken.get(item.id)) for item in items)
+        if not reread:
+            earlier = {self._options.source_location, *self._options.replaces} - {source}
+            for reject in (*rejects.values(), *(r for r in all_rejects if r.source in earlier)):
+                yield Verdict(edits=forgetting(reject))
+            unlisted = (track for track in tracks.values() if is_listed_by(track, source))
+            yield from (also_storing(judge.unlisted(t), taken.get(t.id)) for t in unlisted)
+
+    def _take_over(self, tracks: dict[str, TrackRow], tally: Tally) -> dict[str, TrackRow]:
+        """Gives this source what those that it replaces have. Returns the rows that changed."""
+        source, replaced = self._options.source_name, set(self._options.replaces)
+        rows = (
+            (taken_over(track, source, replaced) for track in tracks.values()) if replaced else ()
+        )
+        taken = {row.id: row for row in rows if row != tracks[row.id]}
+        tracks |= taken
+        tally.counts["taken_over"] = len(taken)
+        return taken
+
+    def _is_new(self, item: SourceObject, extension: str, tracks: Container[str]) -> bool:
+        """Whether it is a file of a folder, of a kind that the listing left for us to skip."""
         is_in_a_folder = item.metadata is None and not self._options.uploads
-        return is_in_a_folder and item.uri.lower().endswith(".json") and item.id not in tracks
+        return is_in_a_folder and item.uri.lower().endswith(extension) and item.id not in tracks
 
     def _prepared(
         self, work: list[Read | Check], keys: TrackKeyRange, worker: Worker
@@ -177,6 +197,7 @@ def _foretell(found: Verdict | Check, tally: Tally, *, reread: bool) -> None:
     if isinstance(found, Check):
         likely_same = reread or found.item.version == found.track.version
         found = found.if_same if likely_same else found.if_different
+    tally.add_overruled(found)
     if outcome := found.read.outcome if found.read else found.outcome:
         tally.add(outcome, found.note)
 

@@ -32,6 +32,7 @@ from earmark.storage.names import text_to_name
 _Outcome: TypeAlias = RowEdit | EarmarkError
 """Of an edit, only the fingerprints and the columns in `_FROM_THE_FILE` count."""
 
+_WARNINGS_SHOWN = 3
 _FROM_THE_FILE = (
     "seconds",
     "sample_rate",
@@ -110,6 +111,7 @@ class _Reading:
             self._defer(found)
             return
         verdict = check.if_same if found else check.if_different
+        self.tally.add_overruled(verdict)
         for edit in verdict.edits:
             is_row = edit.action is Action.RELABEL
             self.edits.append(_with_file(edit, found) if found and is_row else edit)
@@ -195,6 +197,11 @@ class _Reading:
             put = RowEdit(Action.PUT, read.track, fingerprints=fingerprints)
             self.edits.append(_with_file(put, outcome.track))
             self.tally.add(read.outcome)
+            if warnings := outcome.track.warnings:
+                self.tally.counts["warned"] += 1
+                self.tally.warned.append(
+                    f"{read.track.id}: {'; '.join(warnings[:_WARNINGS_SHOWN])}"
+                )
             known = read.taken_down
             if old_id := known.get(outcome.track.digest or b"") or known.get(read.track.version):
                 self.tally.add("revived")

@@ -24,6 +24,8 @@ from earmark.isolation.child import heartbeat
 from earmark.schemas.errors import AudioError, InputError
 from earmark.schemas.fingerprint import ANCHOR, Fingerprint, SchemeIdentity
 
+_LEAST_SECONDS = 1
+_NOTHING_TO_IDENTIFY = "it is silent, steady or very short, so no upload will match it"
 _NO_ANCHORS = np.empty(0, ANCHOR)
 _restored: dict[tuple[str, int, Key | None], Scheme] = {}
 
@@ -51,7 +53,10 @@ def hash_file(
     chosen = [_restored[scheme.name, scheme.version, key] for scheme in schemes]
     info, hashes = fingerprint_audio(file, chosen, name=name, limits=limits, on_block=heartbeat)
     columns = {key: getattr(info, key) for key in ("seconds", "sample_rate", "channels", "codec")}
-    return HashedFile(columns | {"tags": [*info.tags.items()], "warnings": info.warnings}, hashes)
+    warnings = info.warnings
+    if all(hashes[one.name].active.sum() * one.frame_seconds < _LEAST_SECONDS for one in chosen):
+        warnings = (_NOTHING_TO_IDENTIFY, *warnings)
+    return HashedFile(columns | {"tags": [*info.tags.items()], "warnings": warnings}, hashes)
 
 
 def _from_document(

@@ -50,17 +50,28 @@ class IngestOptions:
     reread: bool = False
     id_prefix: str = ""
     uploads: bool = False
+    replaces: tuple[str, ...] = ()
+    """Sources whose tracks and claims become this one's."""
+    command: tuple[str, ...] = ()
+    """The command's arguments for this run, less its source's names. Empty for rows."""
 
     def __post_init__(self) -> None:
-        if self.reread and (self.prune or self.retry_rejected or self.upgrade):
+        if self.reread and (self.prune or self.retry_rejected or self.upgrade or self.replaces):
             raise UsageError(
-                "--reread only replaces fingerprints: give --prune, --retry-rejected and "
-                "--upgrade to a run without it"
+                "--reread only replaces fingerprints: give --prune, --retry-rejected, --replaces "
+                "and --upgrade to a run without it"
             )
 
     def work_prefix(self, schemes: Iterable[SchemeIdentity]) -> str:
         """A reread has its own, so that the nights between its attempts leave its work alone."""
         return work_prefix(self.source_name + "\0reread" * self.reread, schemes)
+
+
+def source_names(given: Sequence[str]) -> tuple[str, ...]:
+    """A source without a name goes by its whole location, so a relative path stands for both."""
+    names = [given] if isinstance(given, str) else [os.fspath(one) for one in given]
+    paths = [os.path.abspath(name) for name in names if name and "://" not in name]
+    return tuple(map(name_to_text, dict.fromkeys([*names, *paths])))
 
 
 @dataclass(frozen=True)
@@ -164,6 +175,10 @@ class Tally:
     notes: list[str] = field(default_factory=list)
     revivals: list[str] = field(default_factory=list)
     """Warnings that the others must not crowd out."""
+    warned: list[str] = field(default_factory=list)
+    """What the decoder said of the first few tracks that were stored."""
+    others: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """By another source's name, how many of its tracks are of each kind. See `rules.succession`."""
     examples: dict[str, str] = field(default_factory=dict)
     """One case of each count that has a message of its own."""
 
@@ -171,6 +186,10 @@ class Tally:
         self.counts[name] += 1
         if note and len(self.notes) < _NOTES_KEPT:
             self.notes.append(note)
+
+    def add_overruled(self, verdict: Verdict) -> None:
+        if verdict.overruled_by:
+            self.others[verdict.overruled_by, "overruled"] += 1
 
     def add_example(self, name: str, example: str) -> None:
         self.counts[name] += 1
@@ -183,6 +202,8 @@ class Tally:
             total.counts.update(tally.counts)
             total.audio_seconds += tally.audio_seconds
             total.notes = sorted(total.notes + tally.notes)[:_NOTES_KEPT]
+            total.warned = sorted(total.warned + tally.warned)[:_NOTES_KEPT]
+            total.others.update(tally.others)
             total.examples = tally.examples | total.examples
             if tally.revivals:
                 total.revivals = sorted(total.revivals + tally.revivals)[:_REVIVALS_KEPT]
@@ -215,6 +236,8 @@ class Verdict(NamedTuple):
     edits: tuple[RowEdit, ...] = ()
     note: str | None = None
     read: Read | None = None
+    overruled_by: str | None = None
+    """The track's owner, if what this source says of the track has no effect because of it."""
 
 
 class Check(NamedTuple):

@@ -20,6 +20,7 @@ from earmark.catalog.format.files import WORK_FOLDER, run_of
 from earmark.catalog.format.partitions import partition_bits_for
 from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.catalog.leases import list_leases
+from earmark.catalog.source_runs import record_run
 from earmark.catalog.upkeep.takedowns import commit_over_takedowns
 from earmark.pipelines.index.jobs import BuildJob, BuildResult, BuildTask, PartitionJob
 from earmark.pipelines.index.packing import plan_night
@@ -36,16 +37,17 @@ from earmark.pipelines.ingest.comparison import Comparison, load_listing
 from earmark.pipelines.ingest.guards import guard_run
 from earmark.pipelines.ingest.hash_batch import hash_batch
 from earmark.pipelines.ingest.plan import Attempt, Hashed, IngestPlan, SavedListing, Tally
+from earmark.pipelines.ingest.rules.succession import overruled
 from earmark.pipelines.runtime.driver_link import DriverLink
 from earmark.pipelines.runtime.worker import Worker
 from earmark.schemas.errors import CatalogError, EarmarkError, StoreError
 from earmark.schemas.reports import IngestReport
 from earmark.schemas.snapshot import SchemeIndex, Snapshot
 from earmark.storage.names import name_to_text
-from earmark.storage.parallel import SMALL_REQUEST_THREADS, for_each
+from earmark.storage.parallel import SMALL_REQUEST_THREADS, for_each, together
 
 _SUMMARY = ("added", "changed", "removed", "backfilled", "rejected")
-_NOT_AUDIO = ("skipped", "owned", "missing", "removed", "released")
+_NOT_AUDIO = ("skipped", "owned", "missing", "removed", "released", "cue_sheets", "taken_over")
 
 
 @dataclass(frozen=True)
@@ -178,8 +180,25 @@ def landed_report(plan: IngestPlan, since: int) -> IngestReport | None:
     return IngestReport(**record | {"snapshot": landed.number, "warnings": warnings})
 
 
-def clear_staged(plan: IngestPlan) -> None:
-    """After a success: deletes this run's staged files, and those of stopped runs of its source."""
+def end_run(plan: IngestPlan, report: IngestReport) -> IngestReport:
+    """After a success, with a commit or without: notes that the source has run, and tidies up."""
+    options = plan.options
+
+    def record() -> IngestReport:
+        try:
+            if report.snapshot and not options.reread:
+                record_run(plan.store, options.source_name, report, options.replaces)
+        except StoreError as error:
+            warning = f"`earmark status` will not show this run: {error}"
+            return replace(report, warnings=(*report.warnings, warning))
+        return report
+
+    recorded: IngestReport = together(record, partial(_clear_staged, plan))[0]
+    return recorded
+
+
+def _clear_staged(plan: IngestPlan) -> None:
+    """Deletes this run's staged files, and those of stopped runs of its source."""
     store = plan.store
     with suppress(StoreError, CatalogError):  # The commit stands; gc takes what is left.
         names = [info.name for info in store.list(f"{WORK_FOLDER}/")]
@@ -211,6 +230,19 @@ def _report(plan: IngestPlan, planned: _Planned, state: Snapshot) -> IngestRepor
             f"release stored; if this is {tally.examples['undigested']} in a new place, giving "
             "that as --source-name avoids it"
         )
+    if (more := tally.counts["warned"] - len(tally.warned)) > 0:
+        warnings.append(f"{more} more tracks have warnings, which `earmark tracks --json` shows")
+    if sheets := tally.counts["cue_sheets"]:
+        warnings.append(
+            f"{sheets} CUE sheets were not read, such as {tally.examples['cue_sheets']}: an album "
+            "in one file is one track, so split it if its songs are to be told apart"
+        )
+    if options.replaces and not tally.counts["taken_over"]:
+        warnings.append(
+            "no track is listed by a source that --replaces names; see `earmark status`"
+        )
+    if lost := overruled(options, tally):
+        warnings.append(lost.warning)
     if options.reread and (skipped := tally.counts["skipped"]):
         warnings.append(
             f"{skipped} files were skipped: --reread reads only a file that is at a track's uri"
@@ -225,6 +257,7 @@ def _report(plan: IngestPlan, planned: _Planned, state: Snapshot) -> IngestRepor
         **counts,
         audio_seconds=round(tally.audio_seconds, 3),
         dry_run=options.dry_run,
-        warnings=(*tally.notes, *tally.revivals, *warnings),
+        warnings=(*tally.notes, *tally.revivals, *tally.warned, *warnings),
+        overruled=lost.total if lost else 0,
         created=not planned.attempt.base and not options.dry_run,
     )

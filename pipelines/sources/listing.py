@@ -10,7 +10,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
-from earmark.hashing.audio.file_kinds import is_marker, is_skipped, may_be_documents
+from earmark.hashing.audio.file_kinds import (
+    is_marker,
+    is_skipped,
+    may_be_documents,
+    whole_album_sheets,
+)
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.pipelines.runtime.steps import Shuffled, Start, WorkerDoFn, add_to_counters
 from earmark.pipelines.runtime.worker import Job, Packed, Worker
@@ -175,6 +180,8 @@ def _chunks(
         skipped = {info.name for info in chunk if skips(info.name)}
         if any(name.lower().endswith(".json") for name in skipped):
             skipped -= may_be_documents([info.name for info in chunk])
+        if any(name.lower().endswith(".cue") for name in skipped):  # Ingest warns of these.
+            skipped -= whole_album_sheets([info.name for info in chunk])
         audio = [
             SourceObject(source.id_of(i.name), name_to_text(root + i.name), i.size, i.version)
             for i in chunk

@@ -125,7 +125,7 @@ def json_rows(file: BinaryIO, encoding: str | None) -> Iterator[Row]:
                 keys, columns = list(fields), _columns(fields)
         except (ValueError, RecursionError, InputError) as error:
             raise InputError(f"row {number}: {error}") from None
-        row = _row(columns, fields.values())
+        row = _row(number, columns, fields.values())
         if "\\ud" in line or "\\uD" in line:
             row = {_valid(name, number): _valid(text, number) for name, text in row.items()}
         yield number, row
@@ -160,7 +160,7 @@ def parquet_rows(file: BinaryIO) -> Iterator[Row]:
         table = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
         batches = table.iter_batches(batch_size=4096, use_threads=False)
         for number, cells in enumerate(arrow_records(table.schema_arrow, batches), 1):
-            if row := _row(list(cells), cells.values()):
+            if row := _row(number, list(cells), cells.values()):
                 yield number, row
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"not readable as Parquet: {error}") from None
@@ -177,7 +177,7 @@ def arrow_records(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Itera
 
 def text_row(number: int, cells: Mapping[Any, Any]) -> Row:
     """For cells that are Python's values, under names of any kind."""
-    row = _row(_columns(map(cell_text, cells)), cells.values())
+    row = _row(number, _columns(map(cell_text, cells)), cells.values())
     return number, {_valid(name, number): _valid(text, number) for name, text in row.items()}
 
 
@@ -186,9 +186,26 @@ def _values(column: pa.Array) -> Any:
     return (column.cast(pa.string()) if pa.types.is_temporal(column.type) else column).to_pylist()
 
 
-def _row(columns: list[str], values: Iterable[object]) -> dict[str, str]:
-    cells = zip(columns, map(cell_text, values), strict=True)
-    return {name: text for name, text in cells if name and text}
+def _row(number: int, columns: list[str], values: Iterable[object]) -> dict[str, str]:
+    """A map in the column `metadata`, as Beam's rows and our own tables have, gives cells too."""
+    cells = dict(zip(columns, values, strict=True))
+    if (nested := _as_map(cells.get("metadata"))) is not None:
+        if kept := [name for name in nested if name.strip().lower() in ("id", "uri")]:
+            raise InputError(f"row {number}: metadata cannot be named {kept[0]}")
+        del cells["metadata"]
+        cells = nested | {name: value for name, value in cells.items() if cell_text(value)}
+    return {name: text for name, value in cells.items() if name and (text := cell_text(value))}
+
+
+def _as_map(value: object) -> dict[str, object] | None:
+    """Arrow gives a map as a list of pairs."""
+    if isinstance(value, list) and all(isinstance(one, tuple) and len(one) == 2 for one in value):
+        value = dict(value)
+    return (
+        {cell_text(name): one for name, one in value.items()}
+        if isinstance(value, Mapping)
+        else None
+    )
 
 
 def cell_text(value: object) -> str:
@@ -205,7 +222,7 @@ def cell_text(value: object) -> str:
             return ""
         case float() if value.is_integer():  # what pandas makes of whole numbers with gaps
             return str(int(value))
-        case bool() | list() | dict():
+        case bool() | list() | tuple() | dict():
             return json.dumps(value, ensure_ascii=False, default=str)
     return str(value)
 

@@ -34,25 +34,24 @@ def python_rows(source: Rows) -> Iterator[Row]:
     else:
         raise UsageError(f"a source is a location, rows or a table, not {type(source).__name__}")
     for number, record in enumerate(records, 1):
-        yield text_row(number, _cells(number, record))
+        yield text_row(number, cells_of(record, f"row {number}"))
 
 
-def _cells(number: int, record: Any) -> dict[Any, Any]:
+def cells_of(record: Any, label: str) -> Mapping[Any, Any]:
+    """Of a path, a dict, a named tuple, a data class or a Beam row."""
     if isinstance(record, str | os.PathLike):
         return {"uri": record}
     if hasattr(record, "_asdict"):
         record = record._asdict()
     elif dataclasses.is_dataclass(record) and not isinstance(record, type):
         record = dataclasses.asdict(record)
+    elif hasattr(record, "uri"):
+        record = {name: getattr(record, name, None) for name in ("uri", "id", "metadata")}
     if not isinstance(record, Mapping):
-        raise InputError(f"row {number} is neither a path nor a row with a uri: {record!r:.100}")
-    cells = dict(record)
-    if not isinstance(cells.get("metadata"), Mapping | list):  # Arrow gives a map as a list.
-        return cells
-    try:
-        metadata = dict(cells.pop("metadata"))
-    except (TypeError, ValueError):
-        raise InputError(f"row {number}: metadata is a map of names to values") from None
-    if kept := [name for name in metadata if str(name).strip().lower() in ("id", "uri")]:
-        raise InputError(f"row {number}: metadata cannot be named {kept[0]}")
-    return metadata | cells
+        raise InputError(f"{label} is neither a path nor a row with a uri: {record!r:.100}")
+    if isinstance(pairs := record.get("metadata"), list | tuple):
+        try:
+            return {**record, "metadata": dict(pairs)}
+        except (TypeError, ValueError):
+            raise InputError(f"{label}: metadata is a map of names to values") from None
+    return record

@@ -1,20 +1,21 @@
-"""A user's PCollection as a source: URIs, or rows with `uri` and optional `id` and `metadata`."""
+"""A user's PCollection as a source: URIs, or rows with `uri` and optional `id` and metadata."""
 
 import os
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
-from earmark.catalog.format.track_keys import as_track_id
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.pipelines.runtime.steps import GATHER, Shuffled, WorkerDoFn, add_to_counters
 from earmark.pipelines.runtime.worker import Job
 from earmark.pipelines.sources.listing import CHUNK_OBJECTS, Listed, look_up
 from earmark.pipelines.sources.manifest import absolute_uri
-from earmark.pipelines.sources.manifest_formats import cell_text
+from earmark.pipelines.sources.manifest_formats import text_row
+from earmark.pipelines.sources.python_rows import cells_of
 from earmark.pipelines.sources.source import SourceObject
 from earmark.schemas.errors import InputError, UsageError
+from earmark.schemas.rows import CatalogTrackRow, FingerprintRow
 from earmark.storage.names import name_to_text
 
 _CLUSTER_GROUPS = 1024
@@ -38,16 +39,14 @@ class ParseRow(beam.DoFn):
         self._folder = name_to_text(os.path.join(os.getcwd(), ""))
 
     def process(self, element: Any) -> Iterator[tuple[int, Any]]:
-        row = {"uri": element} if isinstance(element, str | os.PathLike) else element
-        uri, track_id, metadata = (_field(row, name) for name in ("uri", "id", "metadata"))
-        if not uri or not isinstance(uri, str | os.PathLike):
+        record = cells_of(element, "an element")
+        if not (isinstance(record.get("uri"), str | os.PathLike) and record["uri"]):
             raise InputError(f"expected a URI, or a row with a uri, not {element!r:.200}")
-        try:
-            cells = [(_text(name), _text(value)) for name, value in dict(metadata or ()).items()]
-        except (TypeError, ValueError):
-            raise InputError(f"{uri}: metadata is a map, not {metadata!r:.200}") from None
-        uri = _text(os.fspath(uri))
-        item = SourceObject(_text(track_id) or uri, uri, 0, "", [c for c in cells if c[1]])
+        if isinstance(element, CatalogTrackRow | FingerprintRow):  # Its other fields are our own.
+            record = {name: record[name] for name in ("uri", "id", "metadata")}
+        _, cells = text_row(1, record)
+        uri = cells.pop("uri")
+        item = SourceObject(cells.pop("id", uri), uri, 0, "", [*cells.items()])
         try:
             item = item._replace(uri=absolute_uri(uri, self._folder))
         except UsageError as error:
@@ -62,11 +61,3 @@ class LookUpObjects(WorkerDoFn):
             while chunk := list(islice(items, CHUNK_OBJECTS)):
                 add_to_counters({"listed": len(chunk)})
                 yield look_up(chunk, worker)
-
-
-def _field(row: Any, name: str) -> Any:
-    return row.get(name) if isinstance(row, Mapping) else getattr(row, name, None)
-
-
-def _text(value: object) -> str:
-    return as_track_id(cell_text(value))

@@ -75,7 +75,13 @@ def test_mistakes_get_advice_that_helps(earmark):
 def test_tracks_and_takedowns(earmark, home):
     record = json.loads(earmark("tracks", "catalog", "B.WAV", "--json"))
     source = str(home / "files.txt")
-    assert record == {"track": "x/audio/b.wav", "seconds": 4, "source": source, "metadata": {}}
+    assert record == {
+        "track": "x/audio/b.wav",
+        "seconds": 4,
+        "source": source,
+        "metadata": {},
+        "arrived": 1,
+    }
     assert earmark("tracks", "catalog", "--removed") == "No takedowns.\n"
     earmark("remove", "catalog", "x/audio/b.wav", "--reason", "notice 114")
     assert "b.wav" not in earmark("tracks", "catalog")

@@ -4,6 +4,7 @@ import kubernetes_validate
 import pytest
 
 from earmark.catalog.format.parts import Part
+from earmark.lookup.service.settings import ServiceLimits
 from earmark.lookup.service.web import gate
 from earmark.storage.capacity import DRIVER_BYTES, WORKER_BYTES
 from support.infra import kustomization, manifests, parse_command
@@ -106,6 +107,17 @@ def test_a_container_holds_all_its_workers_at_their_limits(container):
     workers = command_of(container)["workers"] or int(limits["cpu"])
     assert requests["memory"] == limits["memory"]
     assert workers * WORKER_BYTES + DRIVER_BYTES <= int(limits["memory"].removesuffix("Gi")) << 30
+
+
+@pytest.mark.parametrize("service", [LOOKUP, FRONT], ids=["lookup", "front"])
+def test_a_full_service_has_room_for_its_uploads_and_its_cache(service):
+    [container] = service["spec"]["containers"]
+    limits = ServiceLimits(workers=command_of(container)["workers"])
+    needed = (limits.max_requests + 4 * limits.workers) * limits.max_bytes + (20 << 30)
+    assert (
+        int(container["resources"]["requests"]["ephemeral-storage"].removesuffix("Gi")) << 30
+        >= needed
+    )
 
 
 @pytest.mark.parametrize("service", [LOOKUP, FRONT], ids=["lookup", "front"])

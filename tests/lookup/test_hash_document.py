@@ -70,7 +70,7 @@ def test_vectors_must_be_finite(fields):
     def document(value):
         values = base64.b64encode(np.full(2, value, "<f4")).decode()
         shape = {"kind": "vectors", "width": 2, "frames": 1, "seconds": 0.2}
-        return saved(fields, **shape, values=values, active="AQ==")
+        return saved(fields, **shape, values=values, active="AQ==", anchors="")
 
     assert parse_document(document(1.5), "hash").fingerprint.values.tolist() == [[1.5, 1.5]]
     for value in (np.nan, np.inf, 1e30):

@@ -104,7 +104,8 @@ class AnyOrder(RuleBasedStateMachine):
                 earmark.ingest(source.location, self.catalog, **options)
             return
         report = earmark.ingest(source.location, self.catalog, **options)
-        counted = counts(replace(report, revived=0, reused=0, still_rejected=0))
+        counted = counts(replace(report, revived=0, reused=0, still_rejected=0, overruled=0))
+        assert bool(report.overruled) == any("--replaces=" in one for one in report.warnings)
         if report.still_rejected:
             counted["rejected"] = report.rejected + report.still_rejected
         assert counted == night.counts, night.outcomes

@@ -92,7 +92,7 @@ def test_remove_compact_rollback_and_gc(night, earmark, record):
     assert files_of(catalog) == before
     assert record("gc", catalog, "--keep", 1) == {**foretold, "dry_run": False}
     assert len(before - files_of(catalog)) == foretold["files_deleted"] + 3
-    assert len(files_of(catalog)) == 5 and searchable(catalog) == whole
+    assert len(files_of(catalog)) == 6 and searchable(catalog) == whole
     assert "has no snapshot 3" in earmark("rollback", catalog, expect=1).err
 
 

@@ -30,7 +30,7 @@ def test_the_catalog_holds_each_files_own_fingerprint(first_night):
     row = track_rows(catalog)["album/b.wav"]
     assert (row["uri"], row["seconds"], row["channels"]) == (str(source / "album/b.wav"), 4, 1)
     folders = sorted(name.split("/")[0] for name in files_of(catalog))
-    assert folders == ["fingerprints", "shards", "snapshots", "tiers", "tracks"]
+    assert folders == ["fingerprints", "shards", "snapshots", "sources", "tiers", "tracks"]
     assert Catalog(catalog).identify(source / "album/c.wav").matches[0].track == "album/c.wav"
 
 
@@ -138,7 +138,7 @@ def test_sources_do_not_prune_or_overwrite_each_other(night, tmp_path):
     old = searchable(night.catalog)
     second = write_source(tmp_path / "second", ["x.wav", "a.wav"], first_seed=50)
     report = ingest(second, night.catalog, prune=True)
-    assert counts(report) == {"added": 1, "rejected": 1}
+    assert counts(report) == {"added": 1, "rejected": 1, "overruled": 1}
     (clash,) = rejects(night.catalog)
     assert (clash.uri, clash.kept) == (str(second / "a.wav"), False)
     assert "its id belongs to" in clash.reason
@@ -190,7 +190,7 @@ def test_odd_names_silence_and_a_catalog_inside_the_source(decoded, tmp_path):
     write_source(tmp_path, names)
     write_wav(tmp_path / "blip.wav", np.zeros(40, np.float32), RATE)
     (tmp_path / "loop").symlink_to(tmp_path)
-    assert counts(ingest(tmp_path, tmp_path / "catalog")) == {"added": 4}
+    assert counts(ingest(tmp_path, tmp_path / "catalog")) == {"added": 4, "warned": 1}
     assert counts(ingest(tmp_path, tmp_path / "catalog")) == {"unchanged": 4}
     assert {names[0], "caf\\xe9.wav"} < set(searchable(tmp_path / "catalog"))
     assert remove(tmp_path / "catalog", [names[1]]).removed == 1

@@ -49,7 +49,7 @@ def test_the_cluster_path_gives_the_same_catalog(first_night, decoded, tmp_path,
     catalog = tmp_path / "catalog"
     assert counts(ingest(first_night.source, catalog, **options)) == {"added": 4}
     assert searchable(catalog) == searchable(first_night.catalog)
-    assert len(files_of(catalog)) == 6  # two of them the tier's
+    assert len(files_of(catalog)) == 7  # two of them the tier's
 
     pipeline, result = runs[-1]
     assert pipeline.options.get_all_options()["job_name"] == "nightly"

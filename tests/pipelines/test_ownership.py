@@ -62,7 +62,7 @@ def test_equal_name_size_and_time_do_not_take_an_unmounted_track(
     write_track(tmp_path / "B/02.wav", 50, seconds=5)
     (tmp_path / "A").rename(tmp_path / "unmounted")
 
-    assert counts(ingest(tmp_path / "B", catalog, prune=True)) == {"rejected": 2}
+    assert counts(ingest(tmp_path / "B", catalog, prune=True)) == {"rejected": 2, "overruled": 2}
     assert all("its id belongs to" in reject.reason for reject in rejects(catalog))
     opened, real = [], LocalStore.open
     monkeypatch.setattr(LocalStore, "open", lambda s, n, **o: opened.append(n) or real(s, n, **o))
@@ -118,19 +118,21 @@ def test_two_manifests_share_an_id_until_both_drop_it(catalog, decoded, tmp_path
     lists = [write_manifest(tmp_path / f"{name}.csv", f"7,x.wav,by {name}") for name in "AB"]
     ingest(lists[0], start_format_1(catalog) if first_to_prune else catalog)
     joined = ingest(lists[1], catalog)
-    assert counts(joined) == {"unchanged": 1} and "A.csv lists it too" in joined.warnings[0]
+    assert counts(joined) == {"unchanged": 1, "overruled": 1}
+    assert "A.csv lists it too" in joined.warnings[0]
     assert {ingest(one, catalog, prune=True).snapshot for one in lists} == {joined.snapshot}
     assert track_rows(catalog)["7"]["metadata"] == [("title", "by A")]
 
     write_track(tmp_path / "x.wav", 9)
     assert [counts(ingest(one, catalog)) for one in lists[::-1]] == [
-        {"changed": 1},
+        {"changed": 1, "overruled": 1},
         {"unchanged": 1},
     ]
     assert listers(catalog, "7") == ["A.csv", "B.csv"] and decoded == ["7", "7"]
 
     first, last = lists[first_to_prune], lists[1 - first_to_prune]
-    assert counts(ingest(write_manifest(first), catalog, prune=True, force=True)) == {"released": 1}
+    report = ingest(write_manifest(first), catalog, prune=True, force=True)
+    assert counts(report) == {"released": 1} | ({"overruled": 1} if first_to_prune else {})
     assert track_rows(catalog)["7"]["metadata"] == [("title", f"by {last.stem}")]
     assert listers(catalog, "7") == [last.name] and list(searchable(catalog)) == ["7"]
     assert counts(ingest(write_manifest(last), catalog, prune=True, force=True)) == {"removed": 1}
@@ -156,7 +158,7 @@ def test_a_renamed_manifest_and_a_newly_named_source_are_the_same_source(catalog
 def test_a_file_that_changed_in_the_move_passes_under_the_old_name(catalog, decoded, tmp_path):
     ingest(old := write_source(tmp_path / "A", TWO), catalog)
     write_track((moved := old.rename(tmp_path / "B")) / "01.wav", 9)
-    assert counts(ingest(moved, catalog)) == {"rejected": 1, "unchanged": 1}
+    assert counts(ingest(moved, catalog)) == {"rejected": 1, "unchanged": 1, "overruled": 1}
     assert counts(ingest(moved, catalog, source_name=str(old))) == {"changed": 1, "unchanged": 1}
     assert [listers(catalog, name) for name in TWO] == [["A"], ["A"]] and not list(rejects(catalog))
 
@@ -200,6 +202,7 @@ def test_a_folder_that_goes_by_its_old_location_has_not_departed(catalog, tmp_pa
     ingest(manifest, catalog)
     assert listers(catalog) == ["old", "list.csv"]
     assert counts(ingest(write_manifest(manifest), catalog, prune=True, force=True)) == {
-        "released": 1
+        "released": 1,
+        "overruled": 1,
     }
     assert set(searchable(catalog)) == set(TWO)

@@ -10,9 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from earmark.catalog.format.shard import shard_capacity
-from earmark.catalog.format.tier import MAX_TIER_FRAMES
+from earmark.catalog.format.tier import MAX_TIER_FRAMES, coverage_faults
 from earmark.catalog.format.track_keys import TrackKeyRange
-from earmark.catalog.upkeep.verify_tiers import coverage_faults
 from earmark.pipelines.index.balance import deal_segments
 from earmark.pipelines.index.packing import plan_night
 from earmark.pipelines.index.staging import Staged

@@ -59,14 +59,14 @@ def replayed_from(replays, first):
 @pytest.mark.parametrize("first", STEPS)
 def test_a_replay_after_the_commit_gives_the_same_report(night, monkeypatch, first):
     write_source(night.source, NEW, first_seed=10)
-    replays, again, real = Replays(monkeypatch), [], command.clear_staged
+    replays, again, real = Replays(monkeypatch), [], command.end_run
 
-    def replay_then_clear(plan):
+    def replay_then_clear(plan, report):
         remove(night.catalog, ["a.wav"])
         again.extend(replayed_from(replays, first))
-        real(plan)
+        return real(plan, report)
 
-    monkeypatch.setattr(command, "clear_staged", replay_then_clear)
+    monkeypatch.setattr(command, "end_run", replay_then_clear)
     report = night.ingest()
     assert (report.snapshot, counts(report)) == (2, {"added": 3, "unchanged": 4})
     assert again == [report] and status(night.catalog).snapshot == 3

@@ -30,7 +30,9 @@ from support.nights import NAMES
 PAGE = Path(__file__).parents[2] / "docs/data.md"
 collected = []
 
-TRACK_COLUMNS = [name for name in TRACKS.names if name not in ("digest", "claims")]
+TRACK_COLUMNS = [
+    name for name in TRACKS.names if name not in ("digest", "claims", "arrived", "upload")
+]
 
 
 def collect(row):
@@ -83,7 +85,7 @@ def test_writing_gives_what_ingest_gives(first_night, decoded, tmp_path):
     assert (report.snapshot, report.added, report.audio_seconds) == (1, 4, 16)
     assert [counters[name] for name in ("listed", "added", "shards_built")] == [4, 4, 1]
     assert searchable(tmp_path) == searchable(first_night.catalog)
-    assert len(files_of(tmp_path)) == 5 and status(tmp_path).running == ()
+    assert len(files_of(tmp_path)) == 6 and status(tmp_path).running == ()
 
     decoded.clear()
     (report,), _ = run(WriteToCatalog(tmp_path, prune=True), rows_for(first_night, NAMES[1:]))

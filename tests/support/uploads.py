@@ -41,7 +41,7 @@ def muxed(container, tracks, *, video=None, options=None, attachments=()):
         streams = [output.add_stream(track[0], rate=rate, layout="mono") for track in tracks]
         for name, data in attachments:
             output.add_attachment(name, "application/octet-stream", data)
-        seconds = 0
+        seconds = 0 if tracks else 1
         for stream, (codec, samples, *start) in zip(streams, tracks, strict=True):
             stream.options = {"aac_coder": "fast"} if codec == "aac" else {}
             frame = av.AudioFrame.from_ndarray(

@@ -218,7 +218,8 @@ def rescan(
         str,
         typer.Argument(
             metavar="OUTPUT",
-            help="A folder or prefix for the Parquet files. `{date}` in it is today's, in UTC.",
+            help="A folder or prefix for the Parquet files. The word date, in braces, stands for "
+            "today's, in UTC.",
         ),
     ],
     beam_options: BeamArguments = None,

@@ -61,6 +61,9 @@ _SHOWN_IF_ANY = (
     "reused",
     "released",
     "revived",
+    "warned",
+    "overruled",
+    "taken_over",
 )
 
 
@@ -149,6 +152,14 @@ def ingest(
             "Default: its location.",
         ),
     ] = None,
+    replaces: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="An earlier name of SOURCE, as `status` lists it; repeat for several. Its tracks "
+            "become SOURCE's own, to change and to prune.",
+        ),
+    ] = None,
     id_prefix: Annotated[
         str,
         typer.Option(
@@ -161,7 +172,8 @@ def ingest(
         bool,
         typer.Option(
             "--strict",
-            help="Commit as usual, but exit with 3 while files are rejected or deferred.",
+            help="Commit as usual, but exit with 3 while files are rejected or deferred, or "
+            "another source overrules this one's changes.",
         ),
     ] = False,
     encoding: EncodingOption = None,
@@ -194,6 +206,7 @@ def ingest(
             uploads=uploads,
             key_file=key_file,
             source_name=source_name,
+            replaces=replaces or (),
             id_prefix=id_prefix,
             encoding=encoding,
             stall_seconds=stall_seconds,

@@ -15,7 +15,7 @@ def status(
     ] = False,
     json: JsonOption = False,
 ) -> None:
-    """Show what CATALOG holds."""
+    """Show what CATALOG holds, and when each of its sources last ran."""
     from rich.filesize import decimal
 
     from earmark.catalog.upkeep.status import status as run
@@ -52,6 +52,13 @@ def status(
             for scheme in found.schemes
         ),
     )
+    if found.sources:
+        print_line("")
+        rows = (
+            [s.name, f"{s.tracks:,}", f"{s.claims:,}", s.last_run or "unknown"]
+            for s in found.sources
+        )
+        print_table(["source", "tracks", "claims", "last run"], rows)
 
 
 def _print_history(catalog: str, json: bool) -> None:

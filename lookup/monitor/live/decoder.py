@@ -21,6 +21,7 @@ from earmark.schemas.fingerprint import Floats
 
 # Small reads keep the decoder from reading far ahead, so the watchdog knows what is unheard.
 _READ_BYTES = 4096
+_LONGEST_GAP_SECONDS = 600
 
 _SURE_SECONDS = 0.99
 """Junk decodes as a frame now and then. Only this much shows that the decoder hears."""
@@ -48,6 +49,8 @@ class Runs(io.RawIOBase):
         self.failure: Exception | None = None
         self.splice: Splice | None = None
         """What ended the run, unless the stream's end did."""
+        self.gap_seconds = 0.0
+        """What the playlist says is missing after the run."""
         self.rewound_bytes = 0
         """The watchdog ended the run, and the next begins with so many of its bytes."""
 
@@ -99,6 +102,8 @@ class Runs(io.RawIOBase):
                 break
             if isinstance(chunk, Splice):
                 self._after_rest = chunk
+            elif isinstance(chunk, Gap):
+                self.gap_seconds += min(chunk.seconds, _LONGEST_GAP_SECONDS)
             else:
                 self._rest = memoryview(chunk)
         data, self._rest = self._rest[:size], self._rest[size:]
@@ -135,6 +140,10 @@ class LiveDecoder:
                         yield None
                     elif len(samples := resampler.feed(*sound)):
                         yield samples
+                if runs.splice and runs.gap_seconds:
+                    yield from filter(len, [resampler.finish()])
+                    yield from (one.values for one in Gap(runs.gap_seconds, rate=rate).silence())
+                    resampler, runs.gap_seconds = Resampler(rate), 0.0
                 if not runs.next_run():
                     break
         if len(samples := resampler.finish()):
@@ -193,7 +202,7 @@ class LiveDecoder:
 
     def _check_start(self, runs: Runs, cause: str) -> None:
         """A stream may open with a run that has no sound, but one that never has any is wrong."""
-        if self._is_proven or runs.failure:
+        if self._is_proven or runs.failure or runs.gap_seconds:
             return
         self._silent_runs += 1
         if not (runs.splice or runs.rewound_bytes) or self._silent_runs > _SILENT_RUNS_AT_START:

@@ -13,6 +13,7 @@ from enum import Enum
 from functools import cache
 from typing import TypeAlias
 
+from earmark.hashing.audio.events import Gap
 from earmark.hashing.audio.formats import ogg
 from earmark.hashing.audio.formats.containers import MP4_FRAGMENT, parse_box
 from earmark.hashing.audio.formats.regions import TO_THE_END
@@ -121,7 +122,8 @@ class Splice(Enum):
     DAMAGED = "the run is broken off, and the stream goes on"
 
 
-Chunks: TypeAlias = Iterator[bytes | Splice]
+Chunks: TypeAlias = Iterator[bytes | Splice | Gap]
+"""A gap is time that the playlist has no media for. A splice follows it."""
 
 
 class AudioTracks:
@@ -178,7 +180,7 @@ class Splitter:
         """The same stream with splices put in, each followed by the header that it needs."""
         held = b""
         for chunk in chunks:
-            if isinstance(chunk, Splice):
+            if not isinstance(chunk, bytes):
                 yield from (held, chunk)
                 held = b""
                 self.begin_run()

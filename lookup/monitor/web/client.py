@@ -6,7 +6,9 @@ import base64
 import http.client
 import http.cookiejar
 import urllib.request
+import zlib
 from collections.abc import Iterable, Iterator
+from typing import Any
 from urllib.error import URLError
 from urllib.parse import quote, unquote, urljoin, urlsplit
 
@@ -18,6 +20,7 @@ CHUNK_BYTES = 1 << 16
 _TIMEOUT_SECONDS = 10
 _MAX_WHOLE_BYTES = 8 << 20
 _MAX_COOKIES = 500
+_GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
 
 
 def cause_of(failure: object) -> str:
@@ -32,10 +35,11 @@ def resolve(base: str, uri: str) -> str:
 
 
 class Client:
-    """The requests for one stream. They share cookies, which are kept in memory only."""
+    """The requests for one stream. They share cookies and passwords, in memory only."""
 
     def __init__(self) -> None:
         self._cookies = http.cookiejar.CookieJar()
+        self._passwords = _Passwords()
         # Only these handlers, so that no playlist or redirect can lead to file: or ftp:.
         self._opener = urllib.request.OpenerDirector()
         for handler in (
@@ -43,6 +47,7 @@ class Client:
             _IcyHandler(),
             urllib.request.HTTPSHandler(),
             urllib.request.HTTPCookieProcessor(self._cookies),
+            self._passwords,
             urllib.request.HTTPRedirectHandler(),
             urllib.request.HTTPErrorProcessor(),
             urllib.request.HTTPDefaultErrorHandler(),
@@ -60,8 +65,7 @@ class Client:
             address = parts._replace(netloc=host, path=path, query=query).geturl()
             request = urllib.request.Request(address, headers={"User-Agent": "earmark", **headers})
             if login:
-                secret = base64.b64encode(unquote(login).encode()).decode()
-                request.add_unredirected_header("Authorization", f"Basic {secret}")
+                self._passwords.remember(address, login)
             response: http.client.HTTPResponse = self._opener.open(request, None, _TIMEOUT_SECONDS)
         except (ValueError, OverflowError):
             raise InputError("not a valid URL") from None
@@ -82,9 +86,26 @@ class Client:
 
 
 def body(response: http.client.HTTPResponse) -> Iterator[bytes]:
+    """Some servers compress what they send even though nobody asked them to."""
+    inflater = zlib.decompressobj(_GZIP_OR_ZLIB) if is_compressed(response) else None
     with response:
         while chunk := response.read1(CHUNK_BYTES):
-            yield chunk
+            while inflater and not inflater.eof and (data := _inflated(inflater, chunk)):
+                yield data
+                chunk = inflater.unconsumed_tail
+            if not inflater:
+                yield chunk
+
+
+def is_compressed(response: http.client.HTTPResponse) -> bool:
+    return response.headers.get("Content-Encoding", "").lower() in ("gzip", "x-gzip", "deflate")
+
+
+def _inflated(inflater: Any, data: bytes) -> bytes:
+    try:
+        return bytes(inflater.decompress(data, CHUNK_BYTES))
+    except zlib.error:
+        raise InputError("its compressed data is damaged") from None
 
 
 def complete_body(response: http.client.HTTPResponse) -> Iterator[bytes]:
@@ -103,11 +124,24 @@ def whole(chunks: Iterable[bytes], what: str) -> bytes:
     return bytes(content)
 
 
-def final_url(url: str, response: http.client.HTTPResponse) -> str:
-    """Where redirects led. If that is the same server, it keeps the credentials."""
-    asked, reached = urlsplit(url), urlsplit(response.url)
-    same = (reached.scheme, reached.netloc) == (asked.scheme, asked.netloc.rpartition("@")[2])
-    return reached._replace(netloc=asked.netloc).geturl() if same else response.url
+class _Passwords(urllib.request.BaseHandler):
+    """Sends a URL's password with every request to that server, and to no other."""
+
+    def __init__(self) -> None:
+        self._by_server: dict[tuple[str, str], str] = {}
+
+    def remember(self, url: str, login: str) -> None:
+        scheme, host = urlsplit(url.lower())[:2]
+        secret = base64.b64encode(unquote(login).encode()).decode()
+        # A server may redirect from http to https, but the way back would bare the password.
+        self._by_server |= dict.fromkeys([(scheme, host), ("https", host)], f"Basic {secret}")
+
+    def http_request(self, request: urllib.request.Request) -> urllib.request.Request:
+        if header := self._by_server.get(urlsplit(request.full_url.lower())[:2]):
+            request.add_unredirected_header("Authorization", header)
+        return request
+
+    https_request = http_request
 
 
 class _IcyResponse(http.client.HTTPResponse):

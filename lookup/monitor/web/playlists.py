@@ -1,4 +1,4 @@
-"""Reading PLS, M3U and HLS playlists (RFC 8216).
+"""Reading PLS, M3U, XSPF, ASX and HLS playlists (RFC 8216).
 
 Only the tags that lead to the audio are read, so that a malformed date or advert cue, on which
 the `m3u8` package raises, cannot stop the monitor.
@@ -6,6 +6,7 @@ the `m3u8` package raises, cannot stop the monitor.
 
 from __future__ import annotations
 
+import html
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,12 +16,18 @@ from earmark.schemas.errors import InputError
 
 SNIFFED_BYTES = 16
 
-_OPENING = re.compile(rb"(?i)(\xef\xbb\xbf)?\s*(#EXTM3U|\[playlist]|https?://)")
+_OPENING = re.compile(
+    rb"(?i)(\xef\xbb\xbf)?\s*(#EXTM3U|\[playlist]|https?://|<\?xml|<playlist|<asx)"
+)
+_XML_ENTRY = re.compile(
+    r"""(?is)<location>\s*(?:<!\[CDATA\[)?([^<>\]]+)|<ref\s+href\s*=\s*["']([^"'<>]+)"""
+)
 _ATTRIBUTE = re.compile(r'(?:^|,)\s*([A-Z0-9-]+)=(?:"([^"]*)"|([^,]*))')
 _NUMBER = re.compile(r"\s*(\d{1,20})(\.\d{1,9})?")
 _BYTE_RANGE = re.compile(r"(\d{1,20})(?:@(\d{1,20}))?")
 _VIDEO_CODECS = ("avc", "hvc", "hev", "dvh", "dva", "av01", "vp0", "mp4v")
 _LONGEST_TARGET_SECONDS = 60
+_MOST_MIRRORS = 16
 
 
 class Resource(NamedTuple):
@@ -36,6 +43,8 @@ class Segment(NamedTuple):
     seconds: float
     discontinuity: bool
     encrypted: bool
+    is_gap: bool = False
+    """The server has no media for it: EXT-X-GAP."""
 
 
 @dataclass(frozen=True)
@@ -55,20 +64,24 @@ def is_playlist(head: bytes) -> bool:
     return bool(_OPENING.match(head))
 
 
-def parse(content: bytes) -> MediaPlaylist | str:
-    """The segments of an HLS media playlist. Of any other kind, the URI to follow."""
-    lines = map(str.strip, re.split("[\r\n]", content.decode("utf-8-sig", "replace")))
-    entries = [line for line in lines if line]
+def parse(content: bytes) -> MediaPlaylist | list[str]:
+    """The segments of an HLS media playlist. Of any other kind, the URIs to try in turn."""
+    text = content.decode("utf-8-sig", "replace")
+    entries = [line for line in map(str.strip, re.split("[\r\n]", text)) if line]
     if any(line.startswith("#EXT-X-TARGETDURATION") for line in entries):
         return _media_playlist(entries)
     if entries and entries[0].lower() == "[playlist]":
         files = (re.fullmatch(r"(?i)file\d+\s*=\s*(.+)", line) for line in entries)
-        uri = next((file[1] for file in files if file), None)
+        uris = [file[1] for file in files if file]
+    elif entries and entries[0].startswith("<"):
+        # Before its track list, an XSPF playlist may give its own location.
+        tracks = text.rpartition("<trackList")[2]
+        uris = [html.unescape(a or b).strip() for a, b in _XML_ENTRY.findall(tracks)]
     else:
-        uri = _default_audio(entries)
-    if not uri:
+        uris = _default_audio(entries)
+    if not any(uris):
         raise InputError("a playlist that leads to no stream")
-    return uri
+    return [*dict.fromkeys(filter(None, uris))][:_MOST_MIRRORS]
 
 
 def _media_playlist(lines: list[str]) -> MediaPlaylist:
@@ -89,7 +102,9 @@ def _media_playlist(lines: list[str]) -> MediaPlaylist:
             next_byte = span.stop if span else 0
             seconds = _seconds(latest.pop("EXTINF", ""))
             discontinuity = latest.pop("EXT-X-DISCONTINUITY", None) is not None
-            segments.append(Segment(Resource(value, span), init, seconds, discontinuity, encrypted))
+            is_gap = latest.pop("EXT-X-GAP", None) is not None
+            media = Resource(value, span)
+            segments.append(Segment(media, init, seconds, discontinuity, encrypted, is_gap))
     target = _seconds(latest.get("EXT-X-TARGETDURATION", ""))
     return MediaPlaylist(
         segments,
@@ -100,8 +115,8 @@ def _media_playlist(lines: list[str]) -> MediaPlaylist:
     )
 
 
-def _default_audio(lines: list[str]) -> str | None:
-    """What a player would play of a master playlist. An M3U reads as one with no attributes."""
+def _default_audio(lines: list[str]) -> list[str]:
+    """What a player would play of each variant. An M3U reads as variants with no attributes."""
     renditions, variants = [], []
     variant: dict[str, str] = {}
     for tag, value in _tags(lines):
@@ -112,15 +127,20 @@ def _default_audio(lines: list[str]) -> str | None:
         elif tag is None:
             variants.append(variant | {"URI": value})
             variant = {}
-    variant = min(variants, key=_is_video_only, default={})
+    ranked = sorted(variants, key=_is_video_only)[:_MOST_MIRRORS]
+    return [_audio_of(one, renditions) for one in ranked or [{"AUDIO": ""}]]
+
+
+def _audio_of(variant: dict[str, str], renditions: list[dict[str, str]]) -> str:
     group = [media for media in renditions if media.get("GROUP-ID") == variant.get("AUDIO")]
+    has_own_sound = "AUDIO" not in variant and not _is_video_only(variant)
     rendition = max(
-        group or renditions,
+        [] if has_own_sound else group or renditions,
         key=lambda media: (media.get("DEFAULT") == "YES", media.get("AUTOSELECT") == "YES"),
         default={},
     )
     # A rendition without a URI is carried in the variant's own segments.
-    return rendition.get("URI") or variant.get("URI")
+    return rendition.get("URI") or variant.get("URI", "")
 
 
 def _is_video_only(variant: dict[str, str]) -> bool:

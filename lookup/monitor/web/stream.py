@@ -15,7 +15,7 @@ from earmark.lookup.monitor.web.client import (
     Client,
     body,
     complete_body,
-    final_url,
+    is_compressed,
     resolve,
     whole,
 )
@@ -23,6 +23,8 @@ from earmark.lookup.monitor.web.hls import HlsFollower
 from earmark.schemas.errors import InputError
 
 _MAX_NESTING = 4
+_MOST_REQUESTS = 32
+"""For playlists and mirrors, in one try at connecting."""
 
 
 class HttpStream:
@@ -34,6 +36,8 @@ class HttpStream:
         self._client = Client()
         self._hls = HlsFollower(self._client)
         self._pending: Iterator[bytes] | None = None
+        self._last_good: dict[int, str] = {}
+        self._requests_left = 0
         self.is_file = False
         """The server stated a length, so a new connection may bring the same audio again."""
         self.is_broadcast = False
@@ -57,28 +61,61 @@ class HttpStream:
 
     def connect(self) -> Chunks:
         """Reading raises one of `NETWORK_ERRORS`, or `InputError` about a playlist."""
-        chunks, self._pending = self._pending, None
+        chunks, self._pending, self._requests_left = self._pending, None, _MOST_REQUESTS
         return chunks or self._chunks(self._url, _MAX_NESTING)
 
     def _chunks(self, url: str, depth: int) -> Chunks:
+        self._requests_left -= 1
         with self._client.get(url) as response:
-            head = response.read(playlists.SNIFFED_BYTES)
+            has_length, rest = response.length is not None, complete_body(response)
+            head = b"" if is_compressed(response) else response.read(playlists.SNIFFED_BYTES)
+            while (
+                is_compressed(response)
+                and len(head) < playlists.SNIFFED_BYTES
+                and (more := next(rest, b""))
+            ):
+                head += more
             if not playlists.is_playlist(head):
+                if depth < _MAX_NESTING and (not head or head.lstrip().startswith(b"<")):
+                    raise InputError("a playlist's entry is empty or a web page, and no stream")
                 self.is_broadcast = any(h.lower().startswith("icy-") for h in response.headers)
-                self.is_file = response.length is not None
+                self.is_file = has_length and not is_compressed(response)
                 yield head
-                yield from self._body(url, response, head)
+                # What was sent compressed cannot be taken up again at the byte where it was cut.
+                yield from rest if is_compressed(response) else self._body(url, response, head)
+                self.complete |= has_length and is_compressed(response)
                 return
-            playlist = playlists.parse(whole(chain([head], complete_body(response)), "a playlist"))
-            url = final_url(url, response)
+            playlist = playlists.parse(whole(chain([head], rest), "a playlist"))
         if isinstance(playlist, playlists.MediaPlaylist):
             self.is_file, self.is_broadcast = False, not playlist.ended
-            yield from self._hls.chunks(url, playlist)
+            yield from self._hls.chunks(response.url, playlist)
             self.complete = True
         elif depth:
-            yield from self._chunks(resolve(url, playlist), depth - 1)
+            yield from self._first_that_works(
+                [resolve(response.url, uri) for uri in playlist], depth - 1
+            )
         else:
             raise InputError("a playlist that leads to no stream")
+
+    def _first_that_works(self, mirrors: list[str], depth: int) -> Chunks:
+        """The one that worked last is tried first. If none works, the first one's error stands."""
+        failures: list[Exception] = []
+        position = self._hls.next_number
+        for url in sorted(mirrors, key=lambda url: url != self._last_good.get(depth)):
+            if failures and self._requests_left <= 0:
+                break
+            self._hls.next_number = position  # A segment that failed there may be whole here.
+            chunks = self._chunks(url, depth)
+            try:
+                opening = list(_through_first_bytes(chunks))
+            except (*NETWORK_ERRORS, InputError) as error:
+                failures.append(error)
+                continue
+            self._last_good[depth] = url
+            yield from opening
+            yield from chunks
+            return
+        raise failures[0]
 
     def _body(
         self, url: str, response: http.client.HTTPResponse, opening: bytes
@@ -122,3 +159,10 @@ class HttpStream:
             except NETWORK_ERRORS as error:
                 cause = error
         return None
+
+
+def _through_first_bytes(chunks: Chunks) -> Chunks:
+    for chunk in chunks:
+        yield chunk
+        if isinstance(chunk, bytes) and chunk:
+            return

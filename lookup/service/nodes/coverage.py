@@ -44,7 +44,9 @@ def whole(nodes: Sequence[RemoteNode], snapshot: SnapshotId, ours: Opened) -> li
     if odd := [f"{url} has {s.scheme}" for url, s in states.items() if s.scheme != ours.scheme]:
         raise Uncovered(f"a node's scheme is not the front's {ours.scheme}", odd)
     (count,) = counts
-    parts = [Part(number, count) for number in range(count)]
+    # A part is called what its nodes call it, even those that are down now.
+    named = {node.state.part: node.state.part for node in nodes if node.state}
+    parts = [named.get(part := Part(number, count), part) for number in range(count)]
     served = {state.part for state in states.values() if not state.failure(snapshot)}
     if missing := [part for part in parts if part not in served]:
         unopened = [

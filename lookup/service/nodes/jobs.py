@@ -9,6 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from earmark.catalog.format.parts import Part
 from earmark.hashing.audio.limits import Limits
 from earmark.lookup.engines.protocol import SearchOptions
 from earmark.lookup.service import worker
@@ -79,7 +80,7 @@ def search_part(body: BinaryIO, search: PartSearch) -> Reply:
             found = catalog.identify_samples(sounds, _NAME, SearchOptions(effort, rate))
     except (AudioError, InputError) as error:
         return reply(422, "error", {"error": str(error)})
-    record = {"part": str(catalog.part), "answer": found.to_json()}
+    record = {"part": str(Part(*catalog.part)), "answer": found.to_json()}
     return reply(200, "match" if found.matches else "none", record)
 
 

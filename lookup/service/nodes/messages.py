@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
-from earmark.catalog.format.parts import Part
+from earmark.catalog.format.parts import LastPart, Part
 from earmark.schemas.results import Effort
 from earmark.schemas.snapshot import SnapshotId
 
@@ -31,6 +31,13 @@ class NodeState(BaseModel):
     workers: int = 1
     searches: int = 0
     """Running or waiting, for all its fronts together."""
+    counts_from_one: bool = False
+    """Whether it was started as part N/N, which messages should then call it."""
+
+    @model_validator(mode="after")
+    def _name_part(self) -> Self:
+        self.part = LastPart(*self.part) if self.counts_from_one else self.part
+        return self
 
     def failure(self, snapshot: SnapshotId) -> str | None:
         return dict(self.failures).get(snapshot)

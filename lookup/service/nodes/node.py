@@ -8,6 +8,7 @@ from collections.abc import Coroutine, Sequence
 from dataclasses import replace
 from typing import Any, BinaryIO
 
+from earmark.catalog.format.parts import LastPart
 from earmark.lookup.filter.policy import PolicySource
 from earmark.lookup.service.nodes import jobs
 from earmark.lookup.service.nodes.messages import COUNT_BYTES, SAMPLE_BYTES, NodeState, PartSearch
@@ -41,6 +42,7 @@ class Node(Supervisor):
             failures=[one for one in self._failures.items() if one[0] not in self.opened],
             workers=self.workers,
             searches=self.working,
+            counts_from_one=isinstance(self.setup.part, LastPart),
         )
 
     def upload_limits(self, search: PartSearch) -> ServiceLimits:

@@ -128,7 +128,7 @@ class RemoteNode:
         except (ValueError, KeyError, TypeError):
             raise NodeError(_NOT_A_NODE) from None
         # Another node may have taken the address since its state was heard.
-        if (theirs, answer.snapshot) != (str(part), search.snapshot):
+        if (theirs, answer.snapshot) != (str(Part(*part)), search.snapshot):
             raise NodeError(f"it answered for part {theirs} of snapshot {answer.snapshot}")
         return answer
 

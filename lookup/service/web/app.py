@@ -53,7 +53,14 @@ _Time = Annotated[float, Query(ge=0, le=1e9)]
 
 def create_app(supervisor: Supervisor, token: str | None) -> ASGIApp:
     # FastAPI's own documentation pages load their scripts from elsewhere.
-    app = FastAPI(title="Earmark", version=version("earmark"), docs_url=None, redoc_url=None)
+    app = FastAPI(
+        title="Earmark",
+        version=version("earmark"),
+        docs_url=None,
+        redoc_url=None,
+        # Generated clients name their methods after the operation ids.
+        generate_unique_id_function=lambda route: route.name,
+    )
     lookups = Lookups(supervisor)
     _add_lookups(app, lookups, secured=bool(token))
     if isinstance(supervisor, Node):

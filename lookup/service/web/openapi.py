@@ -66,10 +66,16 @@ _PROBLEMS = {
     413: "Too many bytes.",
     422: "Unreadable or too long, or the decoder crashed or stalled on it; or a bad parameter.",
     429: "Too many requests at once.",
-    503: "No worker is available, or a part of the catalog has no node.",
+    503: "No worker is available, the disk is full, or a part of the catalog has no node.",
 }
 PARAMETERS = {
-    name: {"name": name, "in": "query", "description": description, "schema": schema}
+    name: {
+        "name": name,
+        "in": "query",
+        "required": False,
+        "description": description,
+        "schema": schema,
+    }
     for name, description, schema in (
         (
             "name",

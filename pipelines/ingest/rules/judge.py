@@ -18,8 +18,6 @@ from earmark.pipelines.ingest.rules.revivals import TakenDownFiles
 from earmark.pipelines.sources.source import SourceObject
 from earmark.schemas.tables import RejectRow, TrackRow
 
-_SAME_SOURCE_HINT = "if this is the same source, give that as --source-name, else use --id-prefix"
-
 
 class Judge:
     """`reject` is always this source's own, of the object's id."""
@@ -78,14 +76,18 @@ class Judge:
         if found.is_this_file and item.version != track.version:
             row = as_listed(track, source, item._replace(version=track.version), found.departed)
             changed = self._new_audio(item._replace(uri=row.uri), row, reject)
+            changed = changed._replace(overruled_by=self._overruling(item, row))
             return _relabelled(changed, track, row)
         same = self._same_audio(item, track, as_listed(track, source, item, found.departed), reject)
         if found.is_this_file:
             return same
-        reason = f"its id belongs to {track.uri}, of the source {track.source}; {_SAME_SOURCE_HINT}"
+        reason = (
+            f"its id belongs to {track.uri}, of the source {track.source}; if this is the same "
+            "source, give that as --replaces, else use --id-prefix"
+        )
         may_be_same = item.size == track.size
         version = clash_version(item, track) if may_be_same else ""
-        clash = self._refusal(item, reject, reason, version)
+        clash = self._refusal(item, reject, reason, version)._replace(overruled_by=track.source)
         clash = _relabelled(clash, track, without_source(track, source) or track)
         if may_be_same and (clash.outcome == "rejected" or self._options.retry_rejected):
             by_fingerprint = not (track.digest or found.is_intact)
@@ -114,7 +116,8 @@ class Judge:
         if (kept := without_source(track, self._source)) is None:
             return Verdict("removed", (RowEdit(Action.DROP, track),))
         note = f"{track.id}: not dropped, since the source {kept.source} lists it too"
-        return Verdict("released", (RowEdit(Action.RELABEL, kept),), note)
+        owner = None if track.source == self._source else track.source
+        return Verdict("released", (RowEdit(Action.RELABEL, kept),), note, overruled_by=owner)
 
     def _same_audio(
         self, item: SourceObject, old: TrackRow, row: TrackRow, reject: RejectRow | None
@@ -128,13 +131,18 @@ class Judge:
             verdict = Verdict("changed" if retitled else "unchanged", forgetting(reject))
             if not is_listed_by(old, self._source) and row.source != self._source:
                 note = f"{item.id}: the source {row.source} lists it too, and keeps it"
-                verdict = verdict._replace(note=f"{note}; {_SAME_SOURCE_HINT}")
+                verdict = verdict._replace(note=note)
         else:
             # After an upgrade, the old fingerprints stay in their segments under the old key.
             renewed = row._replace(key=self._key(item)) if outdated else row
             read = self._read(renewed, lacking, "changed" if retitled else "backfilled")
             verdict = self._unless_rejected(read, reject)
-        return _relabelled(verdict, old, row)
+        return _relabelled(verdict._replace(overruled_by=self._overruling(item, row)), old, row)
+
+    def _overruling(self, item: SourceObject, row: TrackRow) -> str | None:
+        """The owner, if the track keeps its metadata although this source gives other."""
+        differs = item.metadata and dict(item.metadata) != dict(row.metadata)
+        return row.source if differs and row.source != self._source else None
 
     def _new_audio(
         self, item: SourceObject, old: TrackRow | None, reject: RejectRow | None
@@ -182,6 +190,19 @@ def forgetting(reject: RejectRow | None) -> tuple[RowEdit, ...]:
         return ()
     row = TrackRow(place_of(reject.id), reject.id, reject.source, reject.uri, 0, "")
     return (RowEdit(Action.FORGET_REJECT, row),)
+
+
+def also_storing(found: Verdict | Check, row: TrackRow | None) -> Verdict | Check:
+    """For a row that changed before it was judged. A verdict's own new row starts from it."""
+
+    def storing(verdict: Verdict) -> Verdict:
+        if row is None or any(edit.action is Action.RELABEL for edit in verdict.edits):
+            return verdict
+        return verdict._replace(edits=(*verdict.edits, RowEdit(Action.RELABEL, row)))
+
+    if isinstance(found, Verdict):
+        return storing(found)
+    return found._replace(if_same=storing(found.if_same), if_different=storing(found.if_different))
 
 
 def _relabelled(verdict: Verdict, old: TrackRow, new: TrackRow) -> Verdict:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
@@ -34,7 +34,7 @@ class Scout:
     def __init__(self, options: IngestOptions) -> None:
         self._name, self._location = options.source_name, options.source_location
         self._id_prefix = options.id_prefix
-        self._is_gone = cache(_is_gone)
+        self._is_gone = cache(is_gone)
 
     def look(self, item: SourceObject, track: TrackRow) -> Whereabouts:
         version = item.version if track.uri == item.uri else _version_at(track.uri)
@@ -77,7 +77,7 @@ def _version_at(uri: str) -> str | None:
         return None if isinstance(error, NotFoundError) else ""
 
 
-def _is_gone(manifest: str) -> bool:
+def is_gone(manifest: str) -> bool:
     if _version_at(manifest) is not None:
         return False
     store = open_store(text_to_name(manifest))  # It may be a folder of parts.
@@ -129,6 +129,15 @@ def without_source(track: TrackRow, source: str) -> TrackRow | None:
     version = track.version if heir["uri"] == track.uri else heir["version"]
     item = SourceObject(track.id, heir["uri"], track.size, version, heir["metadata"])
     return _with_claims(_owned_by(track, heir["source"], item), others)
+
+
+def taken_over(track: TrackRow, source: str, replaced: Container[str]) -> TrackRow:
+    """The track once what the `replaced` sources own or claim is `source`'s."""
+    ours = [c for c in track.claims or () if c["source"] == source or c["source"] in replaced]
+    others = [claim for claim in track.claims or () if claim not in ours]
+    if track.source == source or track.source in replaced:
+        return _with_claims(track._replace(source=source), others)
+    return _with_claims(track, [*others, *(claim | {"source": source} for claim in ours[-1:])])
 
 
 def with_new_file(track: TrackRow, item: SourceObject) -> TrackRow:

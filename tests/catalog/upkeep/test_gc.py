@@ -97,6 +97,7 @@ def test_a_catalog_that_takes_the_place_of_the_one_being_collected_is_spared(cat
 def die_while_writing(path):
     with atomic_file(path) as file:
         file.write(bytes(100_000))
+        file.flush()
         os.kill(os.getpid(), signal.SIGKILL)
 
 

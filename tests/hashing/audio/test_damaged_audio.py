@@ -1,15 +1,18 @@
 """Holes, junk and pieces: what survives is decoded, and stays where it was in time."""
 
 import contextlib
+import io
 import re
 from functools import cache
 
+import av
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from earmark.hashing.audio.reader import Limits, read_audio
+from earmark.hashing.audio.samples import resample
 from earmark.schemas.errors import AudioError
 from support.encoding import KINDS, encode, id3, ogg_pages, rewritten_page, with_libsndfile
 from support.listening import Pipe, assert_plays, hear
@@ -167,3 +170,31 @@ def test_any_damage_gives_finite_samples_or_an_audio_error(kind, edits, cut):
             bytes(data[: len(data) - cut % len(data)]), 8000, limits=Limits(None, 300)
         )
         assert np.isfinite(heard).all()
+
+
+def call(container, pause_seconds):
+    """As a call is recorded: there are no packets while nobody speaks."""
+    with av.open(file := io.BytesIO(), "w", format=container) as output:
+        stream = output.add_stream("libopus", rate=48000, layout="mono")
+        samples = resample(MUSIC[: 8 * RATE], RATE, 48000)
+        frame = av.AudioFrame.from_ndarray(samples[None], "flt", "mono")
+        frame.rate, frame.pts = 48000, 0
+        for packet in [*stream.encode(frame), *stream.encode(None)]:
+            packet.dts = packet.pts = packet.pts + pause_seconds * 48000 * (packet.pts > 3 * 48000)
+            output.mux(packet)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("container", ["ogg", "webm", "mp4"])
+@pytest.mark.parametrize("pause", [3, 200])
+def test_a_pause_in_an_intact_call_is_no_damage(container, pause):
+    heard, info = hear(call(container, pause))
+    assert (info.warnings, info.incomplete) == ((), False)
+    assert_plays(heard, 6 + pause, MUSIC, 6)
+    assert hear(overwritten(call(container, pause), 0.55, 0.85))[1].incomplete
+
+
+def test_a_pause_of_hours_is_left_out_but_is_no_damage():
+    _, info = hear(call("webm", 20_000))
+    assert (info.seconds, info.incomplete) == (pytest.approx(8, abs=0.1), False)
+    assert "very long pause" in info.warnings[0]

@@ -16,3 +16,31 @@ def test_skipped(name):
 )
 def test_tried(name):
     assert not is_skipped(name)
+
+
+@pytest.mark.parametrize(
+    "folder",
+    [
+        "$RECYCLE.BIN/S-1-5",
+        "RECYCLER",
+        "System Volume Information",
+        ".Trash-1000/files",
+        ".Trashes/501",
+        "home/.local/share/Trash/files",
+        "#recycle",
+        "#snapshot/GMT",
+        "@Recycle",
+        "@Recently-Snapshot",
+        ".snapshot/hourly.0",
+        ".zfs/snapshot/a",
+        ".recycle",
+        ".stversions",
+    ],
+)
+def test_deleted_files_and_old_copies_are_skipped(folder):
+    assert is_skipped(f"{folder}/01.mp3") and is_skipped(f"a/{folder}/b/01.mp3")
+
+
+@pytest.mark.parametrize("folder", ["Trash", "Snapshot", "Recycle", "Trash-80", "#1 Hits"])
+def test_albums_of_like_names_are_not(folder):
+    assert not is_skipped(f"{folder}/01.mp3")

@@ -14,6 +14,7 @@ from earmark.hashing.audio.upload import needs_no_hearing
 from earmark.schemas.errors import AudioError
 from support import uploads
 from support.encoding import encode, id3
+from support.monkeys_audio import old_ape
 from support.music import RATE, piece
 
 CASES = int(os.environ.get("FUZZ_CASES", "400"))
@@ -37,6 +38,8 @@ def seeds():
         uploads.muxed("flv", [("libmp3lame", MUSIC)]),
         uploads.muxed("mxf", [("pcm_s16le", piece(1, 12)[:RATE])], video="mpeg2video"),
         uploads.dsdiff(MUSIC),
+        old_ape(MUSIC[:4000], RATE, files[0][:44]),
+        uploads.muxed("rm", [("ac3", MUSIC)]),
         uploads.wav_around(uploads.dts(MUSIC)),
         uploads.wav_around(uploads.swapped(files[10])),
         uploads.wav_around(bytes(range(240)) * 9, bits=24, order=">", extensible=True),

@@ -10,6 +10,7 @@ import soxr
 from earmark.schemas.errors import AudioError
 from support.encoding import encode, id3, with_ffmpeg
 from support.listening import assert_plays, hear
+from support.monkeys_audio import old_ape
 from support.music import RATE, piece
 from support.uploads import (
     big_endian_integers,
@@ -169,3 +170,28 @@ def test_text_in_the_id3_chunk_of_a_wav():
     tag = id3(TIT2=b"\0" + TITLE.encode("cp1252"))
     data = encode("wav", MUSIC, RATE) + b"id3 " + len(tag).to_bytes(4, "little") + tag
     assert assert_is_the_music(data).tags == {"title": TITLE}
+
+
+@pytest.mark.parametrize("header_bytes", [0, 44, 3000])
+def test_old_monkeys_audio_with_the_header_that_it_stores(header_bytes):
+    wav = wav_around(bytes(2 * len(MUSIC)), RATE, 1)[:44]
+    data = old_ape(MUSIC[: 2 * RATE], RATE, wav.rjust(header_bytes, b"\0") if header_bytes else b"")
+    heard, info = hear(data)
+    assert (info.codec, info.seconds, info.warnings) == ("ape", pytest.approx(2), ())
+    assert_plays(heard, 0.5, MUSIC, 0.5, within=0, likeness=0.99)
+
+
+@pytest.mark.parametrize("kind", ["wav", "aiff"])
+def test_a_stored_header_in_a_file_that_cannot_be_decoded_is_no_file(kind):
+    compressed = np.random.default_rng(0).bytes(60_000)
+    with pytest.raises(AudioError):
+        hear(b"OFR " + bytes(20) + encode(kind, MUSIC, RATE)[:54] + compressed)
+
+
+def test_where_our_search_and_ffmpeg_disagree_the_file_is_heard_and_flagged():
+    samples = np.round(MUSIC * 2**30).astype("<i4").tobytes()
+    lookalike = b"caff\0\x01\0\0desc"
+    whole = with_ffmpeg("sox", "pcm_s32le", MUSIC, RATE)[: -len(samples)] + samples
+    heard, info = hear(whole[:40_000] + lookalike + whole[40_000 + len(lookalike) :])
+    assert_plays(heard, 1.8, MUSIC, 1.8, within=0)
+    assert info.incomplete and "also heard as more of this one" in info.warnings[0]

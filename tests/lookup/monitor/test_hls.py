@@ -1,3 +1,4 @@
+import gzip
 import time
 
 import numpy as np
@@ -11,7 +12,16 @@ from support.encoding import id3, with_ffmpeg
 from support.listening import HEARD_RATE, assert_plays
 from support.music import RATE
 from support.serving import ODD_ID, file_of, music
-from support.station import OK, assert_clips, clip, encoded, hls_segments, listen, sized
+from support.station import (
+    OK,
+    assert_clips,
+    broadcasting,
+    clip,
+    encoded,
+    hls_segments,
+    listen,
+    sized,
+)
 
 BREAK, END = "#EXT-X-DISCONTINUITY", "#EXT-X-ENDLIST"
 JUNK = np.random.default_rng(0).bytes(30_000)
@@ -231,3 +241,80 @@ def test_a_stream_that_cannot_be_heard_at_all_is_an_error(station):
     station.replies["/junk"] = lambda _: OK + JUNK
     with pytest.raises(AudioError, match="not a known audio format"):
         hear(station, playlist(*[BREAK, "junk"] * 9, "#EXT-X-PLAYLIST-TYPE:VOD"))
+
+
+@pytest.mark.parametrize(
+    "listing",
+    [
+        "[playlist]\nFile1=/gone\nFile2=/page\nFile3=/broken.m3u8\nFile4=/b.m3u8",
+        "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1\n/broken.m3u8\n#EXT-X-STREAM-INF:BANDWIDTH=1\n/b.m3u8",
+        "<playlist><trackList><location>/gone</location><location>/b.m3u8</location>",
+    ],
+    ids=["pls", "hls", "xspf"],
+)
+def test_the_first_mirror_that_works_is_heard_whole(station, listing):
+    station.replies["/page"] = [OK + b"<html><body>The stream is offline.</body></html>"]
+    station.replies["/broken.m3u8"] = [playlist("gone0", "gone1", END)]
+    station.replies["/b.m3u8"] = [playlist(*publish(station, "b", *ts(0)), END)]
+    assert_clips(hear(station, OK + listing.encode()), [0])
+
+
+def test_mirrors_that_all_fail_give_the_first_ones_error(station):
+    nested = OK + "\n".join(["#EXTM3U", "/gone", *(f"/a.m3u8?{n}" for n in range(20))]).encode()
+    station.replies |= {f"/a.m3u8?{n}": lambda _: nested for n in range(20)}
+    with pytest.raises(StoreError, match="404"):
+        hear(station, nested)
+    assert len(station.requests) < 40
+
+
+def test_what_a_server_compresses_unasked_is_read(station):
+    def compressed(reply):
+        head = b"HTTP/1.0 200 OK\r\nContent-Encoding: gzip\r\n\r\n"
+        return head + gzip.compress(reply.removeprefix(OK))
+
+    names = publish(station, "a", *ts(0))
+    station.replies["/a1"] = [compressed(station.replies["/a1"][0])]
+    replies = playlist(*names[:2]), playlist(*names, END)
+    assert_clips(hear(station, *map(compressed, replies)), [0])
+
+
+def test_a_password_follows_redirects_on_its_own_server_only(station):
+    def moved(url):
+        return [f"HTTP/1.0 302 Found\r\nLocation: {url}\r\n\r\n".encode()]
+
+    with broadcasting() as other:
+        names = publish(station, "a", *ts(0))
+        other.replies["/a1"], station.replies["/a1"] = (
+            station.replies["/a1"],
+            moved(f"{other.url}/a1"),
+        )
+        station.replies["/old"] = moved(f"{station.url}/a.m3u8")
+        station.replies["/a.m3u8"] = [playlist(*(f"{station.url}/{name}" for name in names), END)]
+        assert_clips(listen(station.url.replace("//", "//me:secret@") + "/old"), [0])
+    assert {one["Authorization"] for one in station.requests} == {"Basic bWU6c2VjcmV0"}
+    assert [one["Authorization"] for one in other.requests] == [None]
+
+
+@pytest.mark.parametrize("kind", [ts, fmp4])
+def test_a_gap_is_not_fetched_and_keeps_its_time(station, kind):
+    before, after = publish(station, "a", *kind(0)), publish(station, "b", *kind(1))
+    gap = ["#EXT-X-GAP", "absent"] * 3
+    heard = hear(station, playlist(*before, *gap, *after, END))
+    assert_plays(heard, 16, clip(1), 2, within=0.3, likeness=0.8)
+    assert len(station.requests) == 1 + len(before) + len(after)
+
+
+@pytest.mark.parametrize("copies", [1, 20])
+def test_an_old_copy_of_the_playlist_is_not_played_again(station, copies):
+    names = publish(station, "a", *ts(0)) + publish(station, "b", *ts(1))
+    station.replies |= {path: 9 * replies for path, replies in station.replies.items()}
+    old = [playlist(names[0])] * copies
+    heard = hear(station, playlist(*names[:3]), playlist(*names[:5]), *old, playlist(*names, END))
+    assert_clips(heard, [0, 1], within=0.6)
+
+
+def test_an_encoder_that_starts_over_is_followed(station):
+    before, after = publish(station, "a", *ts(0)), publish(station, "b", *ts(1))
+    again = [playlist(after[0])] + [playlist(*after[:2])] * 20 + [playlist(*after, END)]
+    heard = hear(station, playlist(*before[:3], first=9), playlist(*before, first=9), *again)
+    assert_clips(heard, [0, 1])

@@ -34,6 +34,14 @@ silent
 #EXT-X-STREAM-INF:BANDWIDTH=2,CODECS="avc1.4d401e,mp4a.40.2",AUDIO="low"
 variant
 """
+XSPF = b"""<?xml version="1.0"?><playlist><location>itself</location><trackList>
+<track><location> a?b=1&amp;c=2 </location></track><track><location>d</location></track>
+</trackList></playlist>"""
+
+
+def test_playlists_in_xml():
+    assert parse(XSPF) == ["a?b=1&c=2", "d"]
+    assert parse(b'<ASX version="3.0"><Entry><Ref href="a" /></Entry></ASX>') == ["a"]
 
 
 def test_each_segment_has_the_tags_that_apply_to_it():
@@ -53,7 +61,8 @@ def test_each_segment_has_the_tags_that_apply_to_it():
         ([b'URI="main",'], "variant"),
         ([b'"main",DEFAULT=YES'], "auto"),
         ([b'"main",DEFAULT=YES', b"AUTOSELECT=YES,"], "first"),
-        ([b',AUDIO="low"'], "high"),
+        ([b',AUDIO="low"'], "variant"),
+        ([b',AUDIO="low"', b",mp4a.40.2"], "high"),
         ([b"TYPE=AUDIO"], "variant"),
     ],
 )
@@ -61,7 +70,7 @@ def test_the_audio_that_a_player_would_choose(removed, chosen):
     master = MASTER
     for text in removed:
         master = master.replace(text, b"")
-    assert parse(master) == chosen
+    assert parse(master)[0] == chosen
 
 
 def test_an_endless_playlist_is_refused():
@@ -87,16 +96,16 @@ def test_a_mangled_playlist_is_read_or_refused():
         b"9" * 5000,
     ]
     for _ in range(3000):
-        text = bytearray(rng.choice([MEDIA, MASTER, b"[playlist]\nFile1=http://a/b"]))
+        text = bytearray(rng.choice([MEDIA, MASTER, b"[playlist]\nFile1=http://a/b", XSPF]))
         for _ in range(rng.randint(1, 6)):
             at = rng.randrange(len(text) + 1)
             text[at : at + rng.choice([0, 1, 9, 200])] = rng.choice(odd)
         try:
             found = parse(bytes(text))
-            uris = [found] if isinstance(found, str) else [s.media.uri for s in found.segments]
+            uris = found if isinstance(found, list) else [s.media.uri for s in found.segments]
             assert all(uri and resolve("http://host/", uri) for uri in uris)
-            assert isinstance(found, str) or 1 <= found.target_seconds <= 60
+            assert isinstance(found, list) or 1 <= found.target_seconds <= 60
         except InputError as error:
             found = error
         outcomes.add(type(found))
-    assert outcomes == {MediaPlaylist, str, InputError}
+    assert outcomes == {MediaPlaylist, list, InputError}

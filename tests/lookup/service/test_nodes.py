@@ -14,7 +14,7 @@ import httpx
 import numpy as np
 import pytest
 
-from earmark.catalog.format.parts import Part
+from earmark.catalog.format.parts import LastPart, Part
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.takedowns import remove
@@ -401,3 +401,16 @@ def test_bad_options_are_named(tmp_path):
     ):
         with pytest.raises(UsageError, match=cause):
             serve(tmp_path, port=0, **options)
+
+
+@pytest.mark.parametrize("name", ["0/2", "2/2", "1/2"])
+def test_a_part_is_called_what_its_node_was_started_as(name):
+    part = Part.parse(name)
+    state = NodeState(
+        part=part,
+        scheme=None,
+        snapshots=[],
+        failures=[],
+        counts_from_one=isinstance(part, LastPart),
+    )
+    assert str(NodeState.model_validate_json(state.model_dump_json()).part) == name

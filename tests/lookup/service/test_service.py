@@ -165,7 +165,7 @@ def test_openapi_describes_the_real_answers(service, clip):
     schemas = document["components"]["schemas"]
     answer = service.client.post("/v1/filter", content=clip).json()
     described = {
-        "FilterAnswer": answer,
+        "FilterAnswer": [*answer, "kept", "keep_error"],  # which only --keep gives
         "Match": answer["matches"][0],
         "Evidence": answer["evidence"][0],
         "TrackAnswer": service.client.get("/v1/tracks/one.wav").json(),
@@ -209,3 +209,16 @@ def test_it_refuses_to_start_when_it_could_not_serve(location, tmp_path, monkeyp
             serve(location, port=taken.getsockname()[1])
     with pytest.raises(CatalogError, match="has no ssc index"):
         serve(location, port=0, scheme="ssc", limits=ServiceLimits(workers=1))
+
+
+def test_operations_have_names_that_suit_a_generated_client(service):
+    paths = service.client.get("/openapi.json").json()["paths"]
+    names = [operation["operationId"] for path in paths.values() for operation in path.values()]
+    assert sorted(names) == [
+        "filter_upload",
+        "get_track",
+        "health",
+        "identify",
+        "metrics",
+        "readiness",
+    ]

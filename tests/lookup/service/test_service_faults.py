@@ -1,6 +1,8 @@
 """The service goes on through new snapshots, damage, crashes and stalls."""
 
+import gzip
 import os
+import resource
 import signal
 import socket
 import sys
@@ -21,22 +23,22 @@ FAULTY_DECODER = """
 import os, signal, sys, time
 
 if sys.argv[0] == "-c" and "earmark.isolation.child" in sys.orig_argv[2]:
-    from earmark.hashing.audio import reader as decode
+    from earmark.hashing.audio.upload import Upload
 
-    blocks = decode.AudioReader.blocks
+    sounds = Upload.sounds
 
     def faulty(self):
-        if self.name == "crash":
+        if self._allowance.name == "crash":
             os.kill(os.getpid(), signal.SIGKILL)
-        if self.name == "stall":
+        if self._allowance.name == "stall":
             time.sleep(600)
-        if self.name == "slow":
+        if self._allowance.name == "slow":
             time.sleep(0.5)
-        if self.name == "greedy":
+        if self._allowance.name == "greedy":
             bytearray(3_000_000_000)
-        return blocks(self)
+        return sounds(self)
 
-    decode.AudioReader.blocks = faulty
+    Upload.sounds = faulty
 """
 
 
@@ -159,3 +161,22 @@ def test_running_out_of_memory_costs_its_own_request(own_copy, clip, faulty_deco
         assert all(answer.json()["matches"] for answer in answers)
         assert first not in service.workers()
         assert service.metric("earmark_worker_restarts_total") == 1
+
+
+def test_a_catalog_that_cannot_be_polled_counts_as_stale(location, tmp_path):
+    (mount := tmp_path / "mount").symlink_to(location)
+    with serving(mount) as service:
+        assert service.metric("earmark_snapshot_stale") == 0
+        mount.unlink()
+        eventually(lambda: service.metric("earmark_snapshot_stale") == 1)
+        mount.symlink_to(location)
+        eventually(lambda: service.metric("earmark_snapshot_stale") == 0)
+
+
+def test_a_full_disk_is_not_the_uploads_fault(own_copy):
+    archive = gzip.compress(bytes(20 << 20), 1)
+    with serving(own_copy) as service:
+        for pid in service.workers():  # A write past this limit fails as one to a full disk does.
+            resource.prlimit(pid, resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))
+        for route in ("filter", "identify"):
+            assert service.client.post(f"/v1/{route}", content=archive).status_code == 503
