@@ -12,9 +12,9 @@ from numpy.random import Generator
 from benchmarks.material import corpus
 from benchmarks.papers import material
 from benchmarks.papers.material import RATE
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
+from earmark.lookup.compare.align import Comparison
 from earmark.lookup.compare.comparison import compare
-from earmark.lookup.compare.results import Comparison
 from earmark.schemas.fingerprint import Floats
 
 SECONDS = 30
@@ -22,8 +22,8 @@ EDITS = ("none", "replaced", "cut", "inserted")
 _TOLERANCE_SECONDS = 0.5
 DAMAGE: dict[str, Callable[[Floats, Generator], Floats]] = {
     "clean": lambda x, _: x,
-    "MP3, 32 kbit/s": lambda x, _: effects.mp3(x, RATE, kbits=32),
-    "noise at 15 dB": lambda x, rng: effects.add_noise(x, RATE, rng, snr_db=15),
+    "MP3, 32 kbit/s": lambda x, _: attacks.mp3(x, RATE, kbits=32),
+    "noise at 15 dB": lambda x, rng: attacks.add_noise(x, RATE, rng, snr_db=15),
 }
 
 

@@ -22,12 +22,12 @@ from benchmarks.harness import cpu_seconds, isolated, memory_mb
 from benchmarks.material import corpus
 from benchmarks.scale.catalogs import SIMULATED
 from earmark.catalog.reader import CatalogReader
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.hashing.audio.reader import read_audio
-from earmark.pipelines.duplicates.command import duplicates
-from earmark.pipelines.ingest.command import ingest
-from earmark.schemas.bulk import DuplicateGroup
+from earmark.pipelines.duplicates.pipeline import duplicates
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.schemas.fingerprint import Floats
+from earmark.schemas.reports import DuplicateGroup
 
 Planted: TypeAlias = list[tuple[str, str, str]]
 """The kind, the original and the copy."""
@@ -50,12 +50,12 @@ def plant(folder: Path) -> Planted:
 
     def save(kind: str, sources: list[str], samples: Floats, kbits: int) -> None:
         name = f"{kind}-{len(planted)}.wav"
-        soundfile.write(folder / name, effects.mp3(samples, RATE, kbits=kbits).clip(-1, 1), RATE)
+        soundfile.write(folder / name, attacks.mp3(samples, RATE, kbits=kbits).clip(-1, 1), RATE)
         planted.extend((kind, source, name) for source in sources)
 
     for name in names[:COPIED]:
         samples = read_audio(originals[name], RATE)
-        save("padded", [name], effects.delay(samples, RATE, seconds=rng.uniform(0, 5)), 32)
+        save("padded", [name], attacks.delay(samples, RATE, seconds=rng.uniform(0, 5)), 32)
         head, tail = (rng.uniform(0.01, 0.08, 2) * len(samples)).astype(int)
         save("trimmed", [name], samples[head:-tail], 64)
         start = rng.integers(len(samples) // 2)

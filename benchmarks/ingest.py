@@ -34,8 +34,7 @@ from earmark.catalog.format.shard import shard_capacity
 from earmark.catalog.format.track_keys import new_track_key
 from earmark.catalog.upkeep.status import status
 from earmark.hashing.audio.reader import read_audio
-from earmark.hashing.schemes.protocol import identity
-from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, identity, load_scheme
 from earmark.schemas.snapshot import SchemeIndex
 from earmark.schemas.tables import TrackRow
 from earmark.storage.locations import open_store

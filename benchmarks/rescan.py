@@ -26,7 +26,7 @@ from benchmarks.material.clips import Clip, Condition
 from benchmarks.material.drawn_clips import Counts, write_clips
 from benchmarks.scale import catalogs
 from earmark.catalog.commit import transaction
-from earmark.catalog.format.parquet import read_table
+from earmark.catalog.format.files import read_table
 from earmark.catalog.format.partitions import PartitionTables, write_partition
 from earmark.hashing.audio.reader import read_audio
 from earmark.schemas.tables import REJECTS, REMOVALS, TRACKS

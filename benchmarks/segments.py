@@ -13,8 +13,8 @@ from numpy.random import Generator
 
 from benchmarks.material import corpus, memory_catalog, quick_clips, sharing
 from benchmarks.material.quick_clips import RATE
-from earmark.evaluation import effects
-from earmark.evaluation.effects import rms
+from earmark.evaluation import attacks
+from earmark.evaluation.attacks import rms
 from earmark.lookup.engines.protocol import Play
 from earmark.schemas.fingerprint import Floats
 
@@ -70,7 +70,7 @@ def _hidden(rng: Generator) -> Scene:
 
 def _warped_beside_plain(rng: Generator) -> Scene:
     (plain, first), (clip, second) = _cut(rng, 30), _cut(rng, 8, 70)
-    effect = (effects.speed, effects.tempo)[rng.integers(2)]
+    effect = (attacks.speed, attacks.tempo)[rng.integers(2)]
     clip = effect(clip, RATE, factor=rng.uniform(0.75, 1.35))
     pieces = [first, second._replace(query_end=70 + len(clip) / RATE)]
     return np.concatenate([plain, _other(rng, 40), clip, _other(rng, 20)]), pieces
@@ -136,15 +136,15 @@ def _music(scratch: Path) -> dict[str, Any]:
 
 
 _SPEECH_DAMAGE: dict[str, Callable[[Floats, Generator], Floats]] = {
-    "MP3 in light noise": lambda clip, rng: effects.mp3(
-        effects.add_noise(clip, RATE, rng, snr_db=15), RATE, kbits=32
+    "MP3 in light noise": lambda clip, rng: attacks.mp3(
+        attacks.add_noise(clip, RATE, rng, snr_db=15), RATE, kbits=32
     ),
     "noise as loud": lambda clip, rng: quick_clips.pink(clip, rng, 0),
     "a room": quick_clips.room,
     "over music": lambda clip, rng: quick_clips.under(
         clip, np.resize(_cut(rng, 6)[0], len(clip)), 5
     ),
-    "1.2 times the speed": lambda clip, _: effects.speed(clip, RATE, factor=1.2),
+    "1.2 times the speed": lambda clip, _: attacks.speed(clip, RATE, factor=1.2),
 }
 
 

@@ -31,11 +31,11 @@ from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme
 from earmark.isolation.pool import ProcessPool
 from earmark.pipelines.index.rounds import Stamp, run_all_rounds
 from earmark.pipelines.index.staging import Action, RowEdit, stage
+from earmark.pipelines.ingest.hash_batch import DIGEST_BYTES
 from earmark.pipelines.ingest.plan import Hashed, IngestOptions, IngestPlan, Tally
 from earmark.pipelines.ingest.publish import commit, end_run, plan_builds
 from earmark.pipelines.runtime.runner import Execution
 from earmark.pipelines.runtime.worker import Worker
-from earmark.pipelines.sources.digest import DIGEST_BYTES
 from earmark.pipelines.sources.source import STALL_SECONDS, ReadOptions
 from earmark.schemas.tables import TrackRow
 from earmark.storage.local import LocalStore

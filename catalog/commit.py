@@ -1,20 +1,22 @@
-"""Changing a catalog: write new files, then create the next snapshot if nobody else has."""
+"""How a writer changes a catalog: it holds a lease, and commits one snapshot or nothing."""
 
-from __future__ import annotations
-
+import errno
 import itertools
+import json
 import os
 import random
+import re
+import secrets
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from earmark.catalog.format.files import FileWriter, damaged
-from earmark.catalog.leases import hold_writer_lease, lease_name
 from earmark.catalog.snapshots import (
     is_stored,
     load_snapshot,
@@ -22,20 +24,19 @@ from earmark.catalog.snapshots import (
     snapshot_numbers,
     stored_id,
 )
-from earmark.schemas.errors import (
-    AlreadyExistsError,
-    CatalogError,
-    CommitUnknownError,
-    NoSuchSnapshotError,
-    NotFoundError,
-    StoreError,
-)
+from earmark.schemas import errors
+from earmark.schemas.errors import AlreadyExistsError, NotFoundError, StoreError
 from earmark.schemas.snapshot import TIME_FORMAT, FileRef, Snapshot
-from earmark.storage.local import with_links_resolved
+from earmark.storage.local import has_exited, this_machine, with_links_resolved
 from earmark.storage.locations import open_store
-from earmark.storage.names import name_to_text
-from earmark.storage.parallel import SMALL_REQUEST_THREADS, for_each, together
-from earmark.storage.store import Store
+from earmark.storage.store import SMALL_REQUEST_THREADS, Store, for_each, name_to_text, together
+
+LEASE_SECONDS = 6 * 3600
+_RENEW_SECONDS = 300
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+_NAME = re.compile(r"runs/([0-9a-f]{16})\.json")
+_renewed_here: set[str] = set()
+"""The runs whose leases this process holds. Its steps need not ask the store about those."""
 
 Result = TypeVar("Result")
 DEADLINE_SECONDS = 300
@@ -47,7 +48,162 @@ _LONGEST_WINDOW_SECONDS = 5.0
 _jitter = random.SystemRandom()
 
 
-class ConflictError(CatalogError):
+@dataclass(frozen=True)
+class Lease:
+    run: str
+    operation: str
+    base: int
+    """The oldest snapshot that the run may read."""
+    alive: bool
+
+
+def lease_name(run: str) -> str:
+    return f"runs/{run}.json"
+
+
+def new_run() -> str:
+    return secrets.token_hex(8)
+
+
+def this_process() -> tuple[str | None, int]:
+    return this_machine(), os.getpid()
+
+
+@contextmanager
+def hold_lease(
+    store: Store, operation: str, base: int, *, even_if_full: bool = False
+) -> Iterator[str]:
+    """Yields the id of a new run, which is leased until the block ends.
+
+    The lease stays with the catalog that it was taken in, even if a link to that is switched.
+    """
+    store, run = with_links_resolved(store), new_run()
+    try:
+        try:
+            store.write(lease_name(run), _record(operation, base, this_process()))
+        except StoreError as error:
+            if not even_if_full or getattr(error.__cause__, "errno", None) not in _DISK_FULL:
+                raise
+        _renewed_here.add(run)
+        with _renewing(store, run):
+            yield run
+    finally:
+        _renewed_here.discard(run)
+        release_lease(store, run)
+
+
+@contextmanager
+def hold_writer_lease(store: Store, operation: str, base: int) -> Iterator[str]:
+    """`hold_lease` for a run that is to commit, on a store that proves fit for that."""
+    store = with_links_resolved(store)
+    with hold_lease(store, operation, base) as run:
+        _require_create_if_absent(store, run, _record(operation, base, this_process()))
+        yield run
+
+
+def _require_create_if_absent(store: Store, run: str, record: bytes) -> None:
+    """Creates the run's lease a second time, which the store has to refuse."""
+    if os.getenv("EARMARK_SINGLE_WRITER") == "1":
+        return
+    try:
+        store.create(lease_name(run), record)
+    except AlreadyExistsError:
+        return
+    release_lease(store, run)
+    raise StoreError(
+        f"{name_to_text(store.url)}: this store ignores create-if-absent (If-None-Match or "
+        "ifGenerationMatch), so one commit could overwrite another; nothing was committed. Use a "
+        "store that honours it, or set EARMARK_SINGLE_WRITER=1 if writers never run at once"
+    )
+
+
+def join_lease(
+    store: Store, run: str, operation: str, base: int, owner: tuple[str | None, int] | None
+) -> int:
+    """For a job's workers: the base of the run's lease, taken first if there is an `owner`.
+
+    Only the owner's death ends a lease early, since a cluster replaces a worker that dies.
+    """
+    with suppress(NotFoundError):
+        return int(json.loads(store.read(lease_name(run)))["base"])
+    if owner:
+        holder = owner if owner == this_process() else (None, 0)
+        with suppress(AlreadyExistsError):
+            store.create(lease_name(run), record := _record(operation, base, holder))
+            _require_create_if_absent(store, run, record)
+    return base
+
+
+@contextmanager
+def keep_lease(store: Store, run: str) -> Iterator[None]:
+    """Keeps the run's lease fresh during the block, whoever took it."""
+    if run in _renewed_here:
+        yield
+        return
+    _renew(store, run)
+    with _renewing(store, run):
+        yield
+
+
+def release_lease(store: Store, run: str) -> None:
+    """Deletes the lease and the run's notes beside it. If that fails, gc does it later."""
+    with suppress(StoreError):
+        _, notes = together(
+            partial(store.delete, lease_name(run)), lambda: list(store.list(f"runs/{run}-"))
+        )
+        for_each(store.delete, (info.name for info in notes), SMALL_REQUEST_THREADS)
+
+
+def _record(operation: str, base: int, holder: tuple[str | None, int]) -> bytes:
+    record = {"operation": operation, "base": base, "machine": holder[0], "pid": holder[1]}
+    return json.dumps(record).encode()
+
+
+def _renew(store: Store, run: str) -> None:
+    # A lease that gc took stays gone, which stops this run's commit.
+    with suppress(StoreError):
+        if time.time() - store.stat(lease_name(run)).modified > _RENEW_SECONDS / 2:
+            store.write(lease_name(run), store.read(lease_name(run)))
+
+
+@contextmanager
+def _renewing(store: Store, run: str) -> Iterator[None]:
+    ended = threading.Event()
+
+    def renew_until_ended() -> None:
+        while not ended.wait(_RENEW_SECONDS):
+            _renew(store, run)
+
+    (renewer := threading.Thread(target=renew_until_ended, daemon=True)).start()
+    try:
+        yield
+    finally:
+        ended.set()
+        renewer.join()
+
+
+def list_leases(store: Store) -> list[Lease]:
+    leases = []
+    for info in store.list("runs/"):
+        if not (name := _NAME.fullmatch(info.name)):
+            continue
+        fresh = time.time() - info.modified < LEASE_SECONDS
+        try:
+            record = json.loads(store.read(info.name))
+            is_local = record["machine"] and record["machine"] == this_machine()
+            died = is_local and has_exited(record["pid"])
+            leases.append(Lease(name[1], record["operation"], record["base"], fresh and not died))
+        except NotFoundError:
+            # It ended, or was renewed in the middle of the read.
+            with suppress(NotFoundError):
+                store.stat(info.name)
+                leases.append(Lease(name[1], "unknown", 0, fresh))
+        except (ValueError, KeyError, TypeError):
+            leases.append(Lease(name[1], "unknown", 0, fresh))
+    return leases
+
+
+class ConflictError(errors.CatalogError):
     """Another writer committed first. Nothing of this change has landed."""
 
     def __str__(self) -> str:
@@ -66,7 +222,7 @@ class Transaction:
     """The run's files that were seen in the store. Later attempts share it, to be quick."""
 
     @classmethod
-    def on(cls, files: FileWriter, operation: str, base: int) -> Transaction:
+    def on(cls, files: FileWriter, operation: str, base: int) -> Self:
         """For a worker, which is told only the snapshot's number."""
         snapshot = load_snapshot(files.store, base) if base else Snapshot()
         return cls(files.store, files.run, operation, snapshot)
@@ -113,8 +269,8 @@ class Transaction:
         where = name_to_text(self.store.url)
         try:
             store.stat(lease_name(self.run))
-        except NotFoundError:
-            raise CatalogError(
+        except errors.NotFoundError:
+            raise errors.CatalogError(
                 f"{where}: this run lost its lease, so the catalog was replaced or gc may have "
                 "taken its files; nothing was committed"
             ) from None
@@ -122,7 +278,7 @@ class Transaction:
     def _require_base(self, store: Store) -> None:
         if self.base.number and not is_stored(store, self.base):
             where = name_to_text(self.store.url)
-            raise CatalogError(
+            raise errors.CatalogError(
                 f"{where}: the catalog was replaced during this run; nothing was committed"
             )
 
@@ -131,12 +287,12 @@ def _create(store: Store, snapshot: Snapshot) -> bool:
     """False if the number is taken."""
     try:
         store.create(snapshot_name(snapshot.number), snapshot.to_bytes())
-    except AlreadyExistsError:
+    except errors.AlreadyExistsError:
         return False
-    except StoreError as error:
+    except errors.StoreError as error:
         if _cannot_land(store, snapshot_name(snapshot.number)):
             raise
-        raise CommitUnknownError(
+        raise errors.CommitUnknownError(
             f"{error}; snapshot {snapshot.number} may or may not have landed: "
             "see `earmark status`, or run the command again"
         ) from error
@@ -148,8 +304,8 @@ def _cannot_land(store: Store, name: str) -> bool:
     try:
         if store.local_path(name):
             store.stat(name)
-    except StoreError as error:
-        return isinstance(error, NotFoundError)
+    except errors.StoreError as error:
+        return isinstance(error, errors.NotFoundError)
     return False
 
 
@@ -159,7 +315,7 @@ def check_present(store: Store, files: Iterable[FileRef]) -> None:
     def check(file: FileRef) -> None:
         try:
             problem = store.stat(file.name).size != file.size and "fails its checksum"
-        except NotFoundError:
+        except errors.NotFoundError:
             problem = "is missing"
         if problem:
             raise damaged(store, file, f"{problem}; nothing was committed")
@@ -183,14 +339,14 @@ def transaction(
 def current_snapshot(store: Store, *, create: bool = False) -> Snapshot:
     if not (numbers := snapshot_numbers(store)):
         return Snapshot() if create else load_snapshot(store)
-    with suppress(NoSuchSnapshotError):  # A commit and a gc may come in between.
+    with suppress(errors.NoSuchSnapshotError):  # A commit and a gc may come in between.
         return load_snapshot(store, numbers[-1])
     return load_snapshot(store)
 
 
 def landed_snapshot(store: Store, run: str, since: int) -> Snapshot | None:
     """The snapshot after `since` that this run committed, if one can be found."""
-    with suppress(StoreError, CatalogError):
+    with suppress(errors.StoreError, errors.CatalogError):
         later = (load_snapshot(store, n) for n in snapshot_numbers(store) if n > since)
         return next((snapshot for snapshot in later if snapshot.run == run), None)
     return None

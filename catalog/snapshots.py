@@ -1,25 +1,15 @@
 """Finding and reading a catalog's snapshots."""
 
-from __future__ import annotations
-
 import functools
 import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from earmark.schemas.errors import (
-    CatalogError,
-    CollectedError,
-    DamagedCatalogError,
-    NoSuchSnapshotError,
-    NotFoundError,
-    StoreError,
-)
+from earmark.schemas import errors
 from earmark.schemas.snapshot import Snapshot, SnapshotId
 from earmark.storage.buckets.store import BucketStore
-from earmark.storage.names import name_to_text
-from earmark.storage.store import ObjectInfo, Store
+from earmark.storage.store import ObjectInfo, Store, name_to_text
 
 _NAME = re.compile(r"snapshots/([0-9]{10})\.json")
 
@@ -33,7 +23,7 @@ def snapshot_files(store: Store) -> dict[int, ObjectInfo]:
     try:
         found = ((_NAME.fullmatch(info.name), info) for info in store.list("snapshots/"))
         return {int(name[1]): info for name, info in found if name}
-    except NotFoundError:
+    except errors.NotFoundError:
         return {}
 
 
@@ -48,7 +38,9 @@ def latest_number(store: Store) -> int:
 def _latest_file(store: Store) -> tuple[int, ObjectInfo]:
     if files := snapshot_files(store):
         return max(files.items())
-    raise CatalogError(f"{name_to_text(store.url)}: no catalog here; `earmark ingest` makes one")
+    raise errors.CatalogError(
+        f"{name_to_text(store.url)}: no catalog here; `earmark ingest` makes one"
+    )
 
 
 def latest_id(store: Store) -> SnapshotId:
@@ -59,7 +51,7 @@ def latest_id(store: Store) -> SnapshotId:
             return _id_of_version(store, number, file)
         # On disk a version is only a size and a time, which two snapshots can share.
         return _id_in(store.read(file.name), number)
-    except NotFoundError:
+    except errors.NotFoundError:
         if _latest_file(store) == (number, file):
             raise
         return latest_id(store)  # it went after the listing
@@ -75,7 +67,7 @@ def stored_id(store: Store, number: int) -> SnapshotId | None:
     """The id of whichever snapshot has this number now."""
     try:
         return _id_in(store.read(snapshot_name(number)), number)
-    except NotFoundError:
+    except errors.NotFoundError:
         return None
 
 
@@ -95,7 +87,7 @@ def load_snapshot(store: Store, which: int | SnapshotId | None = None) -> Snapsh
     """That snapshot, or else the latest."""
     if isinstance(which, SnapshotId):
         if (found := load_snapshot(store, which.number)).id != which:
-            raise NoSuchSnapshotError(
+            raise errors.NoSuchSnapshotError(
                 f"{name_to_text(store.url)}: holds another catalog, whose snapshot {which.number} "
                 f"is by run {found.run} and not {which.run}"
             )
@@ -104,21 +96,21 @@ def load_snapshot(store: Store, which: int | SnapshotId | None = None) -> Snapsh
     where = name_to_text(store.url_of(snapshot_name(wanted)))
     try:
         snapshot = Snapshot.from_bytes(store.read(snapshot_name(wanted)), where)
-    except NotFoundError:
+    except errors.NotFoundError:
         latest = latest_number(store)
         if which is None and latest != wanted:  # a commit and a gc came in between
             return load_snapshot(store)
-        raise NoSuchSnapshotError(
+        raise errors.NoSuchSnapshotError(
             f"{name_to_text(store.url)}: has no snapshot {wanted}; the latest is {latest}"
         ) from None
     if snapshot.number != wanted:
-        raise DamagedCatalogError(f"{where}: holds snapshot {snapshot.number}")
+        raise errors.DamagedCatalogError(f"{where}: holds snapshot {snapshot.number}")
     return snapshot
 
 
 def require_stored(store: Store, snapshot: Snapshot) -> None:
     if not is_stored(store, snapshot):
-        raise CollectedError(
+        raise errors.CollectedError(
             f"{name_to_text(store.url)}: gc has deleted snapshot {snapshot.number}, or the catalog "
             "was replaced; open the catalog again"
         ) from None
@@ -129,8 +121,8 @@ def reading_files_of(store: Store, snapshot: Snapshot) -> Iterator[None]:
     """A missing file is no damage if its snapshot has gone too: gc deletes the snapshot first."""
     try:
         yield
-    except (DamagedCatalogError, StoreError) as error:
+    except (errors.DamagedCatalogError, errors.StoreError) as error:
         cause = error.__cause__
-        if isinstance(error, DamagedCatalogError) or isinstance(cause, FileNotFoundError):
+        if isinstance(error, errors.DamagedCatalogError) or isinstance(cause, FileNotFoundError):
             require_stored(store, snapshot)
         raise

@@ -1,7 +1,5 @@
 """The demo's material: music to ingest, and damaged clips of it with their right answers."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +8,7 @@ import numpy as np
 import soundfile
 from numpy.random import Generator
 
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.evaluation.synthesis import compose
 from earmark.lookup.recordings import read_recording
 from earmark.lookup.searcher import Catalog
@@ -18,7 +16,7 @@ from earmark.schemas.errors import AudioError, UsageError
 from earmark.schemas.fingerprint import Floats
 from earmark.schemas.results import Match
 from earmark.storage.locations import open_store
-from earmark.storage.names import name_to_text
+from earmark.storage.store import name_to_text
 
 RATE = 22050
 _TITLES = ("aurora", "basalt", "cinder", "delta", "ember", "fjord")
@@ -28,17 +26,17 @@ _LATEST_START_SECONDS = 60
 
 _DAMAGE: dict[str, Callable[[Floats, Generator], Floats]] = {
     "2 s, as it is": lambda clip, _: clip[: 2 * RATE],
-    "MP3 at 32 kbit/s": lambda clip, _: effects.mp3(clip, RATE, kbits=32),
-    "noise as loud as the music": lambda clip, rng: effects.add_noise(clip, RATE, rng, snr_db=0),
-    "telephone": lambda clip, _: effects.band_pass(clip, RATE, low_hz=300, high_hz=3400),
-    "25% faster and higher": lambda clip, _: effects.speed(clip, RATE, factor=1.25),
-    "15% slower, same pitch": lambda clip, _: effects.tempo(clip, RATE, factor=0.85),
-    "2 semitones down": lambda clip, _: effects.pitch(clip, RATE, factor=2 ** (-2 / 12)),
+    "MP3 at 32 kbit/s": lambda clip, _: attacks.mp3(clip, RATE, kbits=32),
+    "noise as loud as the music": lambda clip, rng: attacks.add_noise(clip, RATE, rng, snr_db=0),
+    "telephone": lambda clip, _: attacks.band_pass(clip, RATE, low_hz=300, high_hz=3400),
+    "25% faster and higher": lambda clip, _: attacks.speed(clip, RATE, factor=1.25),
+    "15% slower, same pitch": lambda clip, _: attacks.tempo(clip, RATE, factor=0.85),
+    "2 semitones down": lambda clip, _: attacks.pitch(clip, RATE, factor=2 ** (-2 / 12)),
 }
 
 
 @dataclass(frozen=True)
-class Trial:
+class DemoClip:
     damage: str
     track: str | None
     """None for music that is not in the catalog."""
@@ -57,7 +55,7 @@ def write_music(folder: Path) -> Path:
     return folder
 
 
-def trials(catalog: Catalog, source: str) -> Iterator[Trial]:
+def trials(catalog: Catalog, source: str) -> Iterator[DemoClip]:
     """Identify a clip under each kind of damage, then music that the catalog lacks."""
     rng = np.random.default_rng(0)
     clips = list(_clips(catalog, source, rng))
@@ -68,9 +66,9 @@ def trials(catalog: Catalog, source: str) -> Iterator[Trial]:
         matches = catalog.identify(damage(clip, rng), sample_rate=RATE).matches
         # A folder may hold one recording twice.
         ordered = sorted(matches, key=lambda match: match.track != track)
-        yield Trial(name, track, start, ordered[0] if ordered else None)
+        yield DemoClip(name, track, start, ordered[0] if ordered else None)
     stranger = compose(len(_TITLES), _CLIP_SECONDS, RATE)
-    yield Trial("other music", None, 0, catalog.identify(stranger, sample_rate=RATE).best)
+    yield DemoClip("other music", None, 0, catalog.identify(stranger, sample_rate=RATE).best)
 
 
 def _clips(catalog: Catalog, source: str, rng: Generator) -> Iterator[tuple[str, float, Floats]]:

@@ -1,7 +1,5 @@
 """Summaries of genuine and impostor distances. A pair is accepted below the threshold."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 

@@ -1,9 +1,7 @@
-"""One scheme under test: the records' hashes, and three ways to compare a clip with them."""
-
-from __future__ import annotations
+"""The material of the experiments: clips of a user's audio, and one scheme's hashes of them."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,31 +9,107 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import fft
 
 from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
-from earmark.catalog.open_index import OpenIndex
-from earmark.evaluation.records import RATE, Record, hashed
+from earmark.catalog.reader import OpenIndex
 from earmark.evaluation.statistics import Doubles
 from earmark.hashing.audio.samples import resample
-from earmark.hashing.schemes.dsp.distances import standardised_columns
-from earmark.hashing.schemes.dsp.framing import running_sums
+from earmark.hashing.schemes.dsp.framing import running_sums, standardised_columns
 from earmark.hashing.schemes.measures import measure_of
-from earmark.hashing.schemes.papers.base import PaperScheme, sliced
-from earmark.hashing.schemes.papers.query_hash import QueryHash
-from earmark.hashing.schemes.protocol import Scheme
+from earmark.hashing.schemes.papers.base import PaperScheme, QueryHash, sliced
+from earmark.hashing.schemes.registry import Scheme, fingerprint_samples
 from earmark.lookup.engines.papers.engine import PaperEngine
 from earmark.lookup.engines.protocol import SearchOptions
-from earmark.lookup.engines.registry import open_engine
+from earmark.lookup.queries import expand
+from earmark.lookup.recordings import read_recording
+from earmark.lookup.searcher import open_engine
+from earmark.schemas.errors import AudioError, InputError, StoreError
 from earmark.schemas.fingerprint import Fingerprint, Floats
+
+RATE = 16000
+SHORTEST_SECONDS = 3
+MUSIC, SPEECH = "music", "speech"
+_FILE_SECONDS = 300
+"""How far into a file clips are taken, unless there are too few files for that."""
+_QUIET_RMS = 3e-4
 
 _SHORTLIST = 16
 _VALUES_A_BATCH = 1 << 21
 
 
+@dataclass(frozen=True, eq=False)
+class Record:
+    file: str
+    start: float
+    samples: Floats
+    kind: str = MUSIC
+
+    @property
+    def seconds(self) -> float:
+        return len(self.samples) / RATE
+
+
+def hashed(scheme: Scheme, samples: Floats) -> Fingerprint:
+    return fingerprint_samples(scheme, resample(samples, RATE, scheme.sample_rate))
+
+
+def read_records(
+    audio: str, count: int, seconds: float, rng: Generator
+) -> tuple[list[Record], list[str]]:
+    """Up to `count` clips that do not overlap, spread evenly over the files; and what was skipped.
+
+    A file that is shorter than `seconds` is one clip.
+    """
+    files = list(expand([audio]))
+    share = -(-count // len(files))
+    by_file: list[list[Record]] = []
+    skipped = []
+    for name, source in (files[number] for number in rng.permutation(len(files))):
+        try:
+            reach = max(_FILE_SECONDS, 2 * share * seconds)
+            samples, _ = read_recording(source, RATE, name=name, first_seconds=reach)
+        except (AudioError, InputError, StoreError) as error:
+            skipped.append(str(error))
+            continue
+        short_name = name.removeprefix(f"{audio.rstrip('/')}/")
+        # Twice the share, to make up for files that are short or unreadable.
+        clips = cut_records(short_name, samples, 2 * share, seconds, rng)
+        if not clips:
+            skipped.append(f"{name}: silent, or shorter than {SHORTEST_SECONDS} s")
+        elif len(by_file := [*by_file, clips]) == count:
+            break
+    records = list(in_turn(by_file))[:count]
+    if len(records) < 2:
+        cause = f" ({skipped[0]})" if skipped else ""
+        raise InputError(f"{audio}: the experiments need at least two clips of sound{cause}")
+    return records, skipped
+
+
+def cut_records(
+    name: str, samples: Floats, count: int, seconds: float, rng: Generator
+) -> list[Record]:
+    size = min(round(seconds * RATE), len(samples))
+    if size < SHORTEST_SECONDS * RATE:
+        return []
+    starts = rng.integers(len(samples) % size + 1) + size * rng.permutation(len(samples) // size)
+    audible = [start for start in starts if samples[start : start + size].std() > _QUIET_RMS]
+    return [
+        Record(name, round(int(start) / RATE, 3), np.array(samples[start : start + size]))
+        for start in audible[:count]
+    ]
+
+
+def in_turn(by_file: Sequence[Sequence[Record]]) -> Iterator[Record]:
+    """Every file's first clip, then every file's second, and so on."""
+    for turn in range(max(map(len, by_file), default=0)):
+        yield from (clips[turn] for clips in by_file if turn < len(clips))
+
+
 @dataclass(frozen=True)
-class Query:
+class StudyQuery:
     """A clip, hashed as `identify` hashes it."""
 
     samples: Floats
@@ -73,7 +147,7 @@ class Subject:
     def hash(self, samples: Floats) -> NDArray[Any]:
         return self.comparable(hashed(self.scheme, samples))
 
-    def query(self, samples: Floats) -> Query:
+    def query(self, samples: Floats) -> StudyQuery:
         scheme = self.scheme
         if isinstance(scheme, PaperScheme):
             query = QueryHash.of_samples(scheme, resample(samples, RATE, scheme.sample_rate))
@@ -87,7 +161,7 @@ class Subject:
             used = (one.values[: self.measure.used_frames(one)] for one in readings)
             return [values for values in used if len(values)]
 
-        return Query(samples, frames, audible(steady + stretched), audible(steady))
+        return StudyQuery(samples, frames, audible(steady + stretched), audible(steady))
 
     def distances(self, first: NDArray[Any], second: NDArray[Any]) -> dict[str, float]:
         """By every measure of the paper, the deciding one first."""
@@ -96,7 +170,7 @@ class Subject:
         return {name: float(value) for name, value in self.scheme.measures(first, second).items()}
 
     def verify(
-        self, stored: NDArray[Any], query: Query, slack_seconds: float
+        self, stored: NDArray[Any], query: StudyQuery, slack_seconds: float
     ) -> dict[str, float] | None:
         """The distances of the query's middle block, at its best reading and place.
 
@@ -129,7 +203,7 @@ class Subject:
         )
         return np.concatenate([self.measure.distance(block, batch) for batch in batches])
 
-    def nearest(self, query: Query, databases: Sequence[NDArray[np.intp]]) -> list[int | None]:
+    def nearest(self, query: StudyQuery, databases: Sequence[NDArray[np.intp]]) -> list[int | None]:
         """In each set of records, the closest, as the papers identify: no index and no threshold.
 
         Each record's best place and reading is found by correlation, and the best few records are
@@ -187,7 +261,7 @@ class Subject:
             lengths,
         )
 
-    def identify(self, query: Query) -> set[int]:
+    def identify(self, query: StudyQuery) -> set[int]:
         """The records that `earmark identify` names, with its default options."""
         if isinstance(self._engine, PaperEngine):
             plays = self._engine.search_frames(query.frames, SearchOptions())

@@ -1,7 +1,5 @@
 """Made-up music for the demo and the tests: each seed is a different piece."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.random import Generator
 

@@ -8,8 +8,6 @@ Its cache also holds for one model of processor alone, so an image could not bri
 start together share the work of compiling, and a helper process takes on half of it.
 """
 
-from __future__ import annotations
-
 import fcntl
 import gc
 import hashlib
@@ -20,7 +18,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -52,6 +50,10 @@ import sys
 from earmark.hashing.precompile import lend_a_hand
 lend_a_hand(int(sys.argv[1]), sys.argv[2:])
 """
+
+_lock = threading.Lock()
+_limit = ExitStack()
+_users = 0
 
 
 def compiled(*signatures: Any, **options: Any) -> Callable[[_Function], _Function]:
@@ -186,3 +188,32 @@ def _with_nested(code: CodeType) -> Iterator[CodeType]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _with_nested(constant)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The matrices are small, so more threads would waste most of their CPU in spin-waits.
+
+    The setting belongs to the process, so the last thread to leave puts it back.
+    """
+    global _users
+    with _lock:
+        if not _users and _libraries():
+            _limit.enter_context(_libraries().limit(limits=1))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
+
+
+@cache
+def _libraries() -> Any:
+    if os.environ.get("OPENBLAS_NUM_THREADS") == "1":
+        return None
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")

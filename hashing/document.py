@@ -1,15 +1,14 @@
-"""The output of `earmark hash`: one recording's fingerprint as JSON, which can stand for its audio.
+"""From encoded audio to fingerprints, and a fingerprint as a JSON document that can be sent.
 
 Documents come from clients, so reading one checks everything and trusts no size in it.
 """
-
-from __future__ import annotations
 
 import base64
 import codecs
 import dataclasses
 import json
 import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, cast
 
@@ -17,16 +16,22 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from earmark.hashing.audio.limits import Limits
+from earmark.hashing.audio.reader import AudioInfo, open_audio
+from earmark.hashing.audio.samples import Resampler
+from earmark.hashing.audio.source import DEFAULT_LIMITS, AudioSource, Limits
+from earmark.hashing.schemes.registry import Hasher, Scheme
 from earmark.schemas.errors import AudioLimitError, InputError
 from earmark.schemas.fingerprint import (
     ANCHOR,
     ANCHOR_TICKS_A_FRAME,
     Fingerprint,
+    Floats,
     Kind,
     SchemeIdentity,
 )
-from earmark.schemas.uploads import UploadRecord, spans_of
+from earmark.schemas.results import UploadRecord, spans_of
+
+_SAMPLES_A_FEED = 1 << 17
 
 MAX_DOCUMENT_BYTES = 128 << 20
 HEAD_BYTES = 64
@@ -38,6 +43,59 @@ _LARGEST_VALUE = 1e12
 _LONGEST_WARNING = 1024
 _EDGE_SECONDS = 5  # More than any scheme's window, the last of which may not fit.
 _OVERHANG_SECONDS = 0.5
+
+
+def fingerprint_audio(
+    source: AudioSource,
+    schemes: Sequence[Scheme],
+    *,
+    name: str | None = None,
+    limits: Limits = DEFAULT_LIMITS,
+    on_block: Callable[[], None] | None = None,
+) -> tuple[AudioInfo, dict[str, Fingerprint]]:
+    """Hash a recording under each scheme, decoding it once and resampling it once per rate.
+
+    `on_block` is called after every few seconds of audio, as a heartbeat.
+    """
+    hashers = {scheme.name: scheme.hasher() for scheme in schemes}
+    rates = {scheme.name: scheme.sample_rate for scheme in schemes}
+    feeders = [
+        _Feeder(rate, [hasher for scheme, hasher in hashers.items() if rates[scheme] == rate])
+        for rate in set(rates.values())
+    ]
+    with open_audio(source, name=name, limits=limits) as reader:
+        for block, rate in reader.blocks():
+            for feeder in feeders:
+                feeder.feed(block, rate)
+            if on_block:
+                on_block()
+    for feeder in feeders:
+        feeder.finish()
+    return reader.info, {scheme: hasher.finish() for scheme, hasher in hashers.items()}
+
+
+class _Feeder:
+    """Feeds the hashers of one rate, in blocks large enough to hide the cost of a call."""
+
+    def __init__(self, rate: int, hashers: list[Hasher]) -> None:
+        self._resampler = Resampler(rate)
+        self._hashers = hashers
+        self._waiting: list[Floats] = []
+
+    def feed(self, block: Floats, rate: int) -> None:
+        self._waiting.append(self._resampler.feed(block, rate))
+        if sum(map(len, self._waiting)) >= _SAMPLES_A_FEED:
+            self._flush()
+
+    def finish(self) -> None:
+        self._waiting.append(self._resampler.finish())
+        self._flush()
+
+    def _flush(self) -> None:
+        samples = np.concatenate(self._waiting)
+        self._waiting.clear()
+        for hasher in self._hashers:
+            hasher.feed(samples)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,6 @@ Every draw comes from SHAKE-256, not from NumPy's generators, whose streams may 
 versions and would then change stored hashes.
 """
 
-from __future__ import annotations
-
 import hashlib
 import os
 from dataclasses import dataclass, field
@@ -29,7 +27,7 @@ class Key:
     secret: bytes = field(repr=False)
 
     @classmethod
-    def from_bytes(cls, content: bytes, name: str = "key") -> Key:
+    def from_bytes(cls, content: bytes, name: str = "key") -> "Key":
         """The key in a key file's content. Line ends that editors add are not part of it."""
         secret = content.rstrip(b"\r\n")
         if not MIN_KEY_BYTES <= len(secret) <= MAX_KEY_BYTES:
@@ -37,7 +35,7 @@ class Key:
         return cls(secret)
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str]) -> Key:
+    def from_file(cls, path: str | os.PathLike[str]) -> "Key":
         try:
             with Path(path).open("rb") as file:
                 return cls.from_bytes(file.read(MAX_KEY_BYTES + 3), os.fspath(path))

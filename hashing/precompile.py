@@ -4,8 +4,6 @@
 processor, so that no process which runs from it has to wait for the compiler.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import pkgutil

@@ -4,8 +4,6 @@ It imports only what those calls need, and never Beam. It opens no audio itself 
 for the bytes, so a slow or failing store cannot be mistaken for a stuck or crashing decoder.
 """
 
-from __future__ import annotations
-
 import errno
 import io
 import os
@@ -20,7 +18,7 @@ from resource import RLIMIT_DATA, getrlimit, setrlimit
 from typing import Any, NoReturn
 
 from earmark.schemas.errors import EarmarkError
-from earmark.storage.seekable import SeekableReader
+from earmark.storage.store import SeekableReader
 
 CHUNK_BYTES = 1 << 20
 MEMORY_VARIABLE = "EARMARK_WORKER_MEMORY_GB"

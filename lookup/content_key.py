@@ -4,8 +4,6 @@ The `mclt` paper leaves this second stage open. Here it is the signs of keyed pr
 `mclt-3`'s statistics, and list decoding: the least certain signs are the first to be flipped.
 """
 
-from __future__ import annotations
-
 import heapq
 from collections.abc import Iterator
 from itertools import islice
@@ -15,8 +13,7 @@ from numpy.typing import NDArray
 
 from earmark.hashing.keys import PUBLIC_KEY, Key
 from earmark.hashing.schemes.papers.mclt import MethodThree
-from earmark.lookup.keys import KeySource, load_key
-from earmark.lookup.queries import name_of
+from earmark.lookup.queries import KeySource, load_key, name_of
 from earmark.lookup.recordings import Recording, read_recording
 from earmark.schemas.errors import AudioError, UsageError
 

@@ -1,7 +1,5 @@
 """Hashing a query apart from any catalog, so that a client can send that in place of audio."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
@@ -9,20 +7,16 @@ from typing import BinaryIO
 
 import numpy as np
 
-from earmark.hashing.audio.reader import AudioSource, Limits
+from earmark.hashing.audio.source import AudioSource, Limits
 from earmark.hashing.audio.upload import open_upload
-from earmark.hashing.document import HashDocument, check_document, parse_document
-from earmark.hashing.fingerprinting import fingerprint_audio
+from earmark.hashing.document import HashDocument, check_document, fingerprint_audio, parse_document
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.contrast import Contrast
-from earmark.hashing.schemes.protocol import identity
-from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme
-from earmark.lookup.engines.contrast.restoration.hidden_music import HiddenMusic, packed
-from earmark.lookup.keys import KeySource, load_key
-from earmark.lookup.queries import document_or_audio, name_of, opened
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, identity, load_scheme
+from earmark.lookup.engines.contrast.hidden_music import HiddenMusic, packed
+from earmark.lookup.queries import KeySource, document_or_audio, load_key, name_of, opened
 from earmark.schemas.fingerprint import Fingerprint
-from earmark.schemas.results import Contents, Sound
-from earmark.schemas.uploads import HiddenPassage, StoredSound, UploadRecord
+from earmark.schemas.results import Contents, HiddenPassage, Sound, StoredSound, UploadRecord
 
 
 def hash_audio(

@@ -1,35 +1,54 @@
-"""The places that queries come from: files, folders, object URLs and streams."""
-
-from __future__ import annotations
+"""The forms in which users give queries and keys: files, folders, object URLs and streams."""
 
 import io
 import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, BinaryIO, NamedTuple, cast
+from functools import partial
+from itertools import chain
+from typing import Any, BinaryIO, NamedTuple, TypeAlias, cast
 
+from earmark.hashing import document
 from earmark.hashing.audio.file_kinds import is_marker, is_skipped
-from earmark.hashing.audio.reader import DEFAULT_LIMITS, AudioSource, Limits
+from earmark.hashing.audio.source import DEFAULT_LIMITS, AudioSource, Limits
 from earmark.hashing.audio.upload import needs_no_hearing
-from earmark.hashing.document import (
-    HEAD_BYTES,
-    MAX_DOCUMENT_BYTES,
-    claims_to_be_a_hash,
-    is_document,
-)
-from earmark.lookup.http_urls import is_http, public_name
-from earmark.schemas.errors import (
-    AudioError,
-    NotFoundError,
-    UsageError,
-)
-from earmark.storage.locations import locate, open_store
-from earmark.storage.names import name_to_text
+from earmark.hashing.keys import MAX_KEY_BYTES, Key
+from earmark.schemas.errors import AudioError, InputError, NotFoundError, StoreError, UsageError
+from earmark.storage.locations import is_http, locate, open_store, public_name
+from earmark.storage.store import name_to_text
 
+KeySource: TypeAlias = Key | bytes | str | os.PathLike[str]
+
+_CHUNK_BYTES = 1 << 16
 STANDARD_INPUT = "-"
 _URL_SCHEMES = ("gs://", "s3://", "file://")
 _PATHS_AND_BYTES = (str, os.PathLike, bytes, bytearray, memoryview)
+
+
+def load_key(key: KeySource | None) -> Key | None:
+    """A key from its bytes, or from the file or object URL that holds them."""
+    if key is None or isinstance(key, Key):
+        return key
+    if isinstance(key, bytes):
+        return Key.from_bytes(key)
+    location = os.fspath(key)
+    if "://" not in location:
+        return Key.from_file(location)
+    store, name = locate(location)
+    try:
+        with store.open(name) as file:
+            return Key.from_bytes(file.read(MAX_KEY_BYTES + 3), location)
+    except StoreError as error:
+        raise InputError(f"cannot read the key: {error}") from None
+
+
+def key_location(key: KeySource | None) -> str | None:
+    """Where another process finds the key; None if it was given by value."""
+    if not isinstance(key, str | os.PathLike):
+        return None
+    location = os.fspath(key)
+    return location if "://" in location else os.path.abspath(location)
 
 
 class ListedQuery(NamedTuple):
@@ -65,7 +84,7 @@ def is_passed_over(source: AudioSource, name: str, limits: Limits = DEFAULT_LIMI
         if not isinstance(file, str | bytes | os.PathLike):
             stack.callback(file.seek, start := file.tell())
         content, _ = document_or_audio(file, name)
-        if content is not None and claims_to_be_a_hash(content):
+        if content is not None and document.claims_to_be_a_hash(content):
             return False
         if not isinstance(file, str | bytes | os.PathLike):
             file.seek(start)
@@ -108,7 +127,9 @@ def opened(source: AudioSource) -> Iterator[AudioSource]:
 def document_or_audio(source: AudioSource, name: str) -> tuple[bytes | None, AudioSource]:
     """The content of a hash document, or None and a source that still starts at the beginning."""
     if isinstance(source, bytes | bytearray | memoryview):
-        return (bytes(source) if is_document(bytes(source[:HEAD_BYTES])) else None), source
+        return (
+            bytes(source) if document.is_document(bytes(source[: document.HEAD_BYTES])) else None
+        ), source
     if isinstance(source, str | os.PathLike):
         if not os.path.isfile(source):
             return None, source
@@ -118,12 +139,14 @@ def document_or_audio(source: AudioSource, name: str) -> tuple[bytes | None, Aud
         except PermissionError as error:
             raise AudioError(name, str(error.strerror)) from None
     if not source.seekable():
-        head = source.read(HEAD_BYTES)
-        source = cast(BinaryIO, io.BufferedReader(_Rejoined(head, source)))
+        head = source.read(document.HEAD_BYTES)
+        source = file_of(chain([head], iter(partial(source.read, _CHUNK_BYTES), b"")))
     else:
-        start, head = source.tell(), source.read(HEAD_BYTES)
+        start, head = source.tell(), source.read(document.HEAD_BYTES)
         source.seek(start)
-    return (_read_up_to(source, MAX_DOCUMENT_BYTES + 1) if is_document(head) else None), source
+    return (
+        _read_up_to(source, document.MAX_DOCUMENT_BYTES + 1) if document.is_document(head) else None
+    ), source
 
 
 def _read_up_to(stream: BinaryIO, limit: int) -> bytes:
@@ -133,17 +156,19 @@ def _read_up_to(stream: BinaryIO, limit: int) -> bytes:
     return bytes(content)
 
 
-class _Rejoined(io.RawIOBase):
-    """A stream with the bytes already read from it put back in front."""
+def file_of(chunks: Iterator[bytes]) -> BinaryIO:
+    return cast(BinaryIO, io.BufferedReader(_ChunkReader(chunks)))
 
-    def __init__(self, head: bytes, rest: BinaryIO) -> None:
-        self._head, self._rest = head, rest
+
+class _ChunkReader(io.RawIOBase):
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks, self._rest = chunks, b""
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = self._head[: len(buffer)] or self._rest.read(len(buffer))
-        self._head = self._head[len(data) :]
+        chunk = self._rest or next(self._chunks, b"")
+        data, self._rest = chunk[: len(buffer)], chunk[len(buffer) :]
         buffer[: len(data)] = data
         return len(data)

@@ -1,11 +1,10 @@
 """A catalog, opened for answering queries."""
 
-from __future__ import annotations
-
 import copy
+import difflib
 import json
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple, Self, TypeAlias, cast
@@ -14,24 +13,28 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from earmark.catalog.format.parts import WHOLE, Part
-from earmark.catalog.reader import CatalogReader, CollectedError, Track
-from earmark.hashing.audio.reader import DEFAULT_LIMITS, AudioSource, Limits
+from earmark.catalog.format.track_keys import WHOLE, Part
+from earmark.catalog.reader import CatalogReader, CollectedError, OpenIndex, Track
 from earmark.hashing.audio.samples import resample, to_mono
+from earmark.hashing.audio.source import DEFAULT_LIMITS, AudioSource, Limits
 from earmark.hashing.audio.upload import open_upload
 from earmark.hashing.document import HashDocument, check_document, parse_document
-from earmark.hashing.schemes.registry import (
-    restore_scheme,
+from earmark.hashing.schemes import registry
+from earmark.hashing.schemes.contrast import Contrast
+from earmark.hashing.schemes.registry import Scheme
+from earmark.lookup.engines.contrast.engine import ContrastEngine
+from earmark.lookup.engines.protocol import Engine, Play, SearchOptions
+from earmark.lookup.parts import ONLY_PLAIN, PartialIdentification, note_of, with_variants_marked
+from earmark.lookup.queries import (
+    KeySource,
+    document_or_audio,
+    key_location,
+    load_key,
+    name_of,
+    opened,
 )
-from earmark.lookup.engines.protocol import Play, SearchOptions
-from earmark.lookup.engines.registry import open_engine
-from earmark.lookup.keys import KeySource, key_location, load_key
-from earmark.lookup.parts import ONLY_PLAIN, PartialIdentification, note_of
-from earmark.lookup.queries import document_or_audio, name_of, opened
-from earmark.lookup.scheme_choice import chosen_scheme
-from earmark.lookup.variants import with_variants_marked
-from earmark.schemas.errors import InputError, UsageError
-from earmark.schemas.fingerprint import Fingerprint, Floats
+from earmark.schemas.errors import CatalogError, InputError, UnknownSchemeError, UsageError
+from earmark.schemas.fingerprint import Fingerprint, Floats, SchemeIdentity
 from earmark.schemas.results import (
     DEFAULT_FALSE_MATCH_RATE,
     Contents,
@@ -39,15 +42,46 @@ from earmark.schemas.results import (
     Identification,
     Match,
     Sound,
+    contents_of,
+    spans_of,
 )
 from earmark.schemas.snapshot import SnapshotId
-from earmark.schemas.uploads import contents_of, spans_of
-from earmark.storage.names import name_to_text
+from earmark.storage.store import name_to_text
 
 Query: TypeAlias = AudioSource | NDArray[Any] | HashDocument | Mapping[str, Any]
 
 _SILENT_PEAK = 3e-4  # About ten steps of 16-bit audio, which covers dither.
 _NO_TRACKS = "the catalog has no tracks, so nothing can match"
+
+
+def open_engine(scheme: Scheme, index: OpenIndex) -> Engine:
+    if isinstance(scheme, Contrast):
+        return ContrastEngine(scheme, index)
+    from earmark.lookup.engines.papers.engine import PaperEngine
+
+    return PaperEngine(scheme, index)
+
+
+def chosen_scheme(reader: CatalogReader, name: str | None) -> SchemeIdentity:
+    """The named scheme of a snapshot; by default "contrast", or else the first."""
+    schemes = reader.schemes
+    name = name or (
+        registry.DEFAULT_SCHEME if registry.DEFAULT_SCHEME in schemes else next(iter(schemes))
+    )
+    if name not in schemes:
+        raise missing_scheme(reader.location, name, schemes)
+    return schemes[name]
+
+
+def missing_scheme(where: str, name: str, held: Collection[str]) -> CatalogError:
+    if name in (*registry.SCHEME_NAMES, *registry.SIZE_NAMES):
+        return CatalogError(
+            f"{where}: has no {name} index, only {', '.join(held)}; "
+            f"`earmark ingest --scheme {name}` adds a scheme"
+        )
+    near = difflib.get_close_matches(name.lower(), [*held, *registry.SCHEME_NAMES], 1)
+    guess = f" (did you mean {near[0]}?)" if near else ""
+    return UnknownSchemeError(f"unknown scheme {name!r}{guess}; {where} has {', '.join(held)}")
 
 
 class _Searched(NamedTuple):
@@ -120,7 +154,7 @@ class Catalog:
                     name_to_text(reader.location), uploads=self._of_uploads
                 )
                 stored = chosen_scheme(reader, scheme)
-                self.scheme = restore_scheme(stored, self._key, reader.location)
+                self.scheme = registry.restore_scheme(stored, self._key, reader.location)
                 self.engine = open_engine(self.scheme, reader.index(stored.name, self.part))
                 return
             except CollectedError:

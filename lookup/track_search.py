@@ -1,20 +1,17 @@
 """Finding tracks and takedowns by what people know of them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
 
-from earmark.catalog.arrivals import Arrivals
-from earmark.catalog.format.parquet import rows_of
-from earmark.catalog.listing import all_takedowns, track_partitions
+from earmark.catalog.format.files import rows_of
+from earmark.catalog.listing import Arrivals, all_takedowns, track_partitions
 from earmark.catalog.reader import CatalogReader
-from earmark.lookup.filter.selection_index import folded, selectable
+from earmark.lookup.filter.policy import folded, selectable
 from earmark.schemas.tables import Pairs
 from earmark.storage.locations import open_store
-from earmark.storage.names import name_to_text
+from earmark.storage.store import name_to_text
 
 
 def find_tracks(

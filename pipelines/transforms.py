@@ -2,62 +2,195 @@
 
 import logging
 import os
+import zlib
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from typing import Any
 
-from earmark.catalog.arrivals import check_since
-from earmark.catalog.leases import release_lease
+from earmark.catalog.commit import release_lease
+from earmark.catalog.format.files import read_table, rows_of
+from earmark.catalog.format.segments import encode, read_fingerprints
+from earmark.catalog.format.track_keys import TrackKeyRange
+from earmark.catalog.listing import check_since
 from earmark.catalog.snapshots import load_snapshot
-from earmark.hashing.audio.reader import Limits
-from earmark.hashing.schemes.protocol import identity
-from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme
+from earmark.hashing.audio.source import Limits
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, identity, load_scheme
 from earmark.lookup.engines.protocol import SearchOptions
 from earmark.lookup.filter.policy import PolicySource
-from earmark.pipelines.ingest.fingerprint import FingerprintObjects
+from earmark.pipelines.ingest.hash_file import hash_file
 from earmark.pipelines.ingest.pipeline import UpdateCatalog
 from earmark.pipelines.ingest.plan import IngestOptions, IngestPlan, source_names
 from earmark.pipelines.ingest.publish import end_run
-from earmark.pipelines.match.answers import Search
-from earmark.pipelines.match.decisions import deciding
-from earmark.pipelines.match.parts import Split
-from earmark.pipelines.match.pinned import checked_parts, chosen_index, pin
-from earmark.pipelines.match.pipeline import IdentifyBatches
-from earmark.pipelines.rescan.command import Side, planned
-from earmark.pipelines.rescan.pipeline import Decided, FindPairs
+from earmark.pipelines.match.answers import BulkSearch, checked_parts, chosen_index, deciding, pin
+from earmark.pipelines.match.pipeline import IdentifyBatches, Split
+from earmark.pipelines.rescan.pipeline import CatalogState, Decided, FindPairs, planned
 from earmark.pipelines.rescan.plan import DoneBefore, Rescan
+from earmark.pipelines.runtime import runner
 from earmark.pipelines.runtime.beam_import import beam
-from earmark.pipelines.runtime.runner import Execution
-from earmark.pipelines.runtime.steps import GATHER, Shuffled, Start
-from earmark.pipelines.runtime.worker import Packed
-from earmark.pipelines.sources.batches import BatchObjects
-from earmark.pipelines.sources.listing import Listed
-from earmark.pipelines.sources.rows import FindObjects
-from earmark.pipelines.sources.source import STALL_SECONDS, ReadOptions
-from earmark.pipelines.sources.tracks import ReadPartition, RouteFingerprints
-from earmark.schemas.bulk import MATCH_STALL_SECONDS
-from earmark.schemas.errors import UsageError
-from earmark.schemas.reports import IngestReport
+from earmark.pipelines.runtime.worker import Job, Packed, Worker
+from earmark.pipelines.sources import listing, source
+from earmark.pipelines.sources.manifest import absolute_uri
+from earmark.pipelines.sources.manifest_formats import cells_of, text_row
+from earmark.schemas.errors import EarmarkError, InputError, UsageError
+from earmark.schemas.fingerprint import SchemeIdentity
+from earmark.schemas.reports import MATCH_STALL_SECONDS, IngestReport
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort
-from earmark.schemas.rows import CatalogTrackRow, FingerprintRow, IngestRow, MatchRow
+from earmark.schemas.snapshot import Partition, TableRef
+from earmark.schemas.tables import TRACKS, CatalogTrackRow, FingerprintRow, IngestRow, MatchRow
 from earmark.storage.locations import open_store
-from earmark.storage.names import name_to_text
+from earmark.storage.store import Store, name_to_text
+
+_CLUSTER_GROUPS = 1024
+
+_CHUNK_TRACKS = 256
+_COLUMNS = [name for name in TRACKS.names if name in CatalogTrackRow._fields]
+
+
+class FindObjects(beam.PTransform):  # type: ignore[type-arg]
+    """From the user's elements to chunks of `Listed`, as if they were the rows of a manifest."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__()
+        self._job = job
+
+    def expand(self, audio: Any) -> Any:
+        return audio | beam.ParDo(ParseRow(self._job)) | runner.Shuffled(LookUpObjects(self._job))
+
+
+class ParseRow(beam.DoFn):
+    def __init__(self, job: Job) -> None:
+        self._groups = 1 if job.local else _CLUSTER_GROUPS
+        # A relative path means what it meant where the pipeline was built.
+        self._folder = name_to_text(os.path.join(os.getcwd(), ""))
+
+    def process(self, element: Any) -> Iterator[tuple[int, Any]]:
+        record = cells_of(element, "an element")
+        if not (isinstance(record.get("uri"), str | os.PathLike) and record["uri"]):
+            raise InputError(f"expected a URI, or a row with a uri, not {element!r:.200}")
+        if isinstance(element, CatalogTrackRow | FingerprintRow):  # Its other fields are our own.
+            record = {name: record[name] for name in ("uri", "id", "metadata")}
+        _, cells = text_row(1, record)
+        uri = cells.pop("uri")
+        item = source.SourceObject(cells.pop("id", uri), uri, 0, "", [*cells.items()])
+        try:
+            item = item._replace(uri=absolute_uri(uri, self._folder))
+        except UsageError as error:
+            item = item._replace(problem=str(error))
+        yield runner.GATHER + zlib.crc32(uri.encode()) % self._groups, item
+
+
+class LookUpObjects(runner.WorkerDoFn):
+    def process(self, group: tuple[int, Iterable[Any]]) -> Iterator[listing.Listed]:
+        items = iter(sorted(group[1]))  # so that a replay makes the same chunks
+        with self.working() as worker:
+            while chunk := list(islice(items, listing.CHUNK_OBJECTS)):
+                runner.add_to_counters({"listed": len(chunk)})
+                yield listing.look_up(chunk, worker)
+
+
+class RouteFingerprints(beam.DoFn):
+    """Sends each file's fingerprints to the partitions that hold their tracks' rows.
+
+    A partition's number stands for itself, so that one without fingerprints is read too.
+    """
+
+    def __init__(self, store: Store, scheme: SchemeIdentity | None, partition_bits: int) -> None:
+        self._store, self._scheme, self._bits = store, scheme, partition_bits
+
+    def process(self, work: int | TableRef) -> Iterator[tuple[int, dict[int, Any]]]:
+        if isinstance(work, int):
+            yield work, {}
+        elif self._scheme:
+            rows = read_fingerprints(self._store, work, self._scheme)
+            while chunk := list(islice(rows, _CHUNK_TRACKS)):
+                routed: dict[int, dict[int, Any]] = defaultdict(dict)
+                for row in chunk:
+                    number = TrackKeyRange.holding(row.key, self._bits).number
+                    routed[number][row.key] = encode(row.fingerprint)
+                yield from routed.items()
+
+
+class ReadPartition(beam.DoFn):
+    def __init__(self, store: Store, partitions: tuple[Partition, ...]) -> None:
+        self._store, self._partitions = store, partitions
+
+    def process(self, group: tuple[int, Iterable[dict[int, Any]]]) -> Iterator[CatalogTrackRow]:
+        table = read_table(self._store, self._partitions[group[0]].tracks, TRACKS)
+        runner.add_to_counters({"tracks_read": len(table)})
+        waiting = {
+            row.key: row._replace(metadata=dict(row.metadata), tags=dict(row.tags))
+            for row in (CatalogTrackRow(*cells) for cells in rows_of(table.select(_COLUMNS)))
+        }
+        for fingerprints in group[1]:
+            for track_key, (frames, active, bits, vectors, anchors) in fingerprints.items():
+                if row := waiting.pop(track_key, None):  # else the track was deleted
+                    values = None if vectors is None else vectors.tolist()
+                    yield CatalogTrackRow._make((*row[:-5], frames, active, bits, values, anchors))
+        yield from waiting.values()
+
+
+class FingerprintObjects(runner.WorkerDoFn):
+    def __init__(self, job: Job, scheme: SchemeIdentity, reading: source.ReadOptions) -> None:
+        super().__init__(job)
+        self._scheme, self._reading = scheme, reading
+
+    def process(self, group: tuple[int, Iterable[listing.ObjectBatch]]) -> Iterator[FingerprintRow]:
+        with self.working() as worker:
+            for rows in worker.run_tasks(partial(self._rows, worker), group[1]):
+                for row in rows:
+                    runner.add_to_counters({"unreadable" if row.error else "fingerprinted": 1})
+                    yield row
+
+    def _rows(self, worker: Worker, batch: listing.ObjectBatch) -> list[FingerprintRow]:
+        key = worker.driver.key or self._reading.key()
+
+        def row_of(item: source.SourceObject) -> FingerprintRow:
+            row = FingerprintRow(item.uri, item.id, dict(item.metadata or ()), self._scheme.name)
+            arguments = item.id, [self._scheme], key, self._reading.limits
+            hashed = source.read_isolated(worker, item, self._reading, hash_file, *arguments)
+            if isinstance(hashed, EarmarkError):
+                return row._replace(error=source.cause_of(hashed))
+            columns, fingerprints = hashed
+            frames, active, bits, vectors, anchors = encode(fingerprints[self._scheme.name])
+            values = None if vectors is None else vectors.tolist()
+            return FingerprintRow(
+                *row[:4],
+                columns["seconds"],
+                frames,
+                active,
+                bits,
+                values,
+                anchors,
+                columns["warnings"],
+            )
+
+        return worker.map(row_of, batch.objects)
+
 
 for _row in (CatalogTrackRow, FingerprintRow, IngestRow, MatchRow):
     beam.coders.typecoders.registry.register_coder(_row, beam.coders.RowCoder)
 
 
-class FingerprintAudio(beam.PTransform):  # type: ignore[type-arg]
+class _ReadsAudio(beam.PTransform):  # type: ignore[type-arg]
+    def __init__(self, workers: int | None, *reading: Any) -> None:
+        super().__init__()
+        self._workers, self._reading = workers, source.ReadOptions.checked(*reading)
+
+    def _job(self, given: Any) -> Job:
+        return runner.Execution.within(given.pipeline, self._workers).job(self._reading.key())
+
+
+class FingerprintAudio(_ReadsAudio):
     """Gives a row with the fingerprint of each file, or with the `error` that prevented one.
 
     The input has URIs, or rows with `uri` and optional `id` and metadata.
 
     Args:
         scheme: The scheme's name.
-        key_file: The path or URL of the secret key, where every worker can read it.
-        workers: Decoding processes; by default all cores, or 1 for each worker of a cluster.
-        limits: The largest and longest file to accept.
-        stall_seconds: How long a decoder may go without progress.
+        key_file, workers, limits, stall_seconds: As for `earmark.ingest`.
 
     Example:
         rows = pipeline | beam.Create(["music/a.flac"]) | FingerprintAudio()
@@ -70,47 +203,34 @@ class FingerprintAudio(beam.PTransform):  # type: ignore[type-arg]
         key_file: str | os.PathLike[str] | None = None,
         workers: int | None = None,
         limits: Limits | None = None,
-        stall_seconds: float = STALL_SECONDS,
+        stall_seconds: float = source.STALL_SECONDS,
     ) -> None:
-        super().__init__()
-        self._scheme, self._workers = scheme, workers
-        self._reading = ReadOptions.checked(key_file, limits, stall_seconds)
+        super().__init__(workers, key_file, limits, stall_seconds)
+        self._scheme = scheme
 
     def expand(self, audio: Any) -> Any:
-        job = Execution.within(audio.pipeline, self._workers).job(self._reading.key())
+        job = self._job(audio)
         scheme = identity(load_scheme(self._scheme, job.driver.key))
         return (
             audio
             | FindObjects(job)
-            | beam.ParDo(BatchObjects(job))
-            | Shuffled(FingerprintObjects(job, scheme, self._reading))
+            | beam.ParDo(listing.BatchObjects(job))
+            | runner.Shuffled(FingerprintObjects(job, scheme, self._reading))
         )
 
     def display_data(self) -> dict[str, Any]:
         return {"scheme": self._scheme, "keyed": bool(self._reading.key_file)}
 
 
-class WriteToCatalog(beam.PTransform):  # type: ignore[type-arg]
+class WriteToCatalog(_ReadsAudio):
     """Hashes the files that are new or changed, commits one snapshot, and gives ingest's report.
 
     The input has URIs, or rows with `uri` and optional `id` and metadata, and is bounded.
 
     Args:
-        catalog: A folder or prefix. The first run creates the catalog.
-        schemes: Names of schemes to add to the catalog's.
         source_name: The source that the tracks belong to. Give each pipeline its own.
-        replaces: Earlier names of this source. Their tracks become its own.
-        prune: Drop this source's tracks that are not in the input.
-        force: Commit even if more than half of them would go, or most files crash the decoder.
-        dry_run: Count, and write nothing.
-        retry_rejected: Read rejected files again, changed or not.
-        upgrade: Move a format-1 catalog to format 2, and read the tracks that lack anchors again.
-        reread: Only hash again the tracks at the input's URIs, and replace those that differ.
-        uploads: Keep every sound of each file, in a catalog of uploads for `RescanUploads`.
-        key_file: The path or URL of the secret key, where every worker can read it.
-        workers: Decoding processes; by default all cores, or 1 for each worker of a cluster.
-        limits: The largest and longest file to accept.
-        stall_seconds: How long a decoder may go without progress.
+        catalog, schemes, replaces, prune, force, dry_run, retry_rejected: As for `earmark.ingest`.
+        upgrade, reread, uploads, key_file, workers, limits, stall_seconds: Likewise.
 
     Example:
         report = pipeline | beam.Create(["music/a.flac"]) | WriteToCatalog("catalog")
@@ -133,39 +253,33 @@ class WriteToCatalog(beam.PTransform):  # type: ignore[type-arg]
         key_file: str | os.PathLike[str] | None = None,
         workers: int | None = None,
         limits: Limits | None = None,
-        stall_seconds: float = STALL_SECONDS,
+        stall_seconds: float = source.STALL_SECONDS,
     ) -> None:
-        super().__init__()
-        self._catalog, self._workers = open_store(catalog).url, workers
+        super().__init__(workers, key_file, limits, stall_seconds)
+        self._catalog = open_store(catalog).url
         self._schemes = [schemes] if isinstance(schemes, str) else list(schemes)
-        reading = ReadOptions.checked(key_file, limits, stall_seconds)
         names = (name := name_to_text(source_name)), f"the source {name}"
-        self._options = IngestOptions(
-            *names,
-            reading,
-            prune,
-            force,
-            dry_run,
-            retry_rejected,
-            upgrade,
-            reread,
-            uploads=uploads,
-            replaces=source_names(replaces),
-        )
+        flags = prune, force, dry_run, retry_rejected, upgrade, reread
+        options = IngestOptions(*names, self._reading, *flags, uploads=uploads)
+        self._options = replace(options, replaces=source_names(replaces))
 
     def expand(self, audio: Any) -> Any:
         if not audio.is_bounded:
             raise UsageError("WriteToCatalog makes one commit, so its input has to be bounded")
-        job = Execution.within(audio.pipeline, self._workers).job(self._options.reading.key())
+        job = self._job(audio)
         plan = IngestPlan.checked(self._catalog, self._schemes, self._options, job)
         if not audio.windowing.is_default():
             audio |= beam.WindowInto(beam.transforms.window.GlobalWindows())
-        first = audio.pipeline | Start(job, Listed(Packed.of(), first=True)) | beam.Values()
+        first = (
+            audio.pipeline
+            | runner.Start(job, listing.Listed(Packed.of(), first=True))
+            | beam.Values()
+        )
         return (
             (audio | FindObjects(job), first)
             | beam.Flatten()
             | UpdateCatalog(job, plan)
-            | beam.WithKeys(GATHER)
+            | beam.WithKeys(runner.GATHER)
             | "Checkpoint" >> beam.GroupByKey()
             | beam.ParDo(_EndRun(plan))
         )
@@ -241,7 +355,7 @@ class ReadTracks(beam.PTransform):  # type: ignore[type-arg]
         }
 
 
-class MatchAudio(beam.PTransform):  # type: ignore[type-arg]
+class MatchAudio(_ReadsAudio):
     """Gives the rows of `earmark match`: one a match, or one whose `track` is None.
 
     The input has URIs, or rows with `uri` and optional `id` and metadata. An upload whose row has
@@ -250,17 +364,8 @@ class MatchAudio(beam.PTransform):  # type: ignore[type-arg]
     Args:
         catalog: A folder or prefix.
         snapshot: By default the latest when the pipeline is built.
-        policy: A `Policy`, or the path or URL of one, by which to fill in `decision` and `reason`.
-            It also sets `effort` and `false_match_rate`.
-        scheme: The scheme to search; by default `contrast`, or else the catalog's first.
-        key_file: The path or URL of the secret key, where every worker can read it.
-        effort: How far the search reaches: `plain`, `normal` or `thorough`.
-        false_match_rate: The accepted chance that an unknown upload gets a match.
-        workers: Searching processes; by default all cores, or 1 for each worker of a cluster.
-        parts: Search the catalog in this many parts, so that a worker holds one at a time; by
-            default 1, or on a cluster as many as the index has.
-        limits: The largest and longest file to accept.
-        stall_seconds: How long an upload may go without progress.
+        policy, scheme, key_file, effort, false_match_rate: As for `earmark.match`.
+        workers, parts, limits, stall_seconds: Likewise.
 
     Example:
         found = uploads | MatchAudio("catalog") | beam.Filter(lambda row: row.track)
@@ -281,24 +386,23 @@ class MatchAudio(beam.PTransform):  # type: ignore[type-arg]
         limits: Limits | None = None,
         stall_seconds: float = MATCH_STALL_SECONDS,
     ) -> None:
-        super().__init__()
+        super().__init__(workers, key_file, limits, stall_seconds)
         self._store, self._snapshot, self._scheme = open_store(catalog), snapshot, scheme
-        self._options, self._workers = SearchOptions.checked(effort, false_match_rate), workers
+        self._options = SearchOptions.checked(effort, false_match_rate)
         self._parts, self._policy = checked_parts(parts), policy
-        self._reading = ReadOptions.checked(key_file, limits, stall_seconds)
 
     def expand(self, uploads: Any) -> Any:
-        job = Execution.within(uploads.pipeline, self._workers).job(self._reading.key())
+        job = self._job(uploads)
         state = load_snapshot(self._store, self._snapshot)
         catalog = pin(self._store, state, self._scheme, self._reading.key_file, job.driver.key)
-        search = deciding(Search(catalog, self._options, self._reading), self._policy)
+        search = deciding(BulkSearch(catalog, self._options, self._reading), self._policy)
         split = Split.of(
             chosen_index(self._store, state, self._scheme), self._parts, local=job.local
         )
         return (
             uploads
             | FindObjects(job)
-            | beam.ParDo(BatchObjects(job))
+            | beam.ParDo(listing.BatchObjects(job))
             | IdentifyBatches(job, search, split)
             | "Rows" >> beam.FlatMap(lambda answers: answers.rows).with_output_types(MatchRow)
         )
@@ -314,7 +418,7 @@ class MatchAudio(beam.PTransform):  # type: ignore[type-arg]
         }
 
 
-class RescanUploads(beam.PTransform):  # type: ignore[type-arg]
+class RescanUploads(_ReadsAudio):
     """Gives the rows of `earmark rescan`: one for each match of a new track in a kept upload.
 
     It starts a pipeline, and takes both catalogs as they are when that is built. A track that could
@@ -327,10 +431,8 @@ class RescanUploads(beam.PTransform):  # type: ignore[type-arg]
         since: Search for the tracks that arrived after this snapshot; 0 is all of them.
         uploads_since: The snapshot of `uploads` that the last rescan searched. Uploads that arrived
             after it are also searched for the older tracks that they have not met.
-        policy, key_file, effort, false_match_rate, workers: As for `MatchAudio`.
-        parts: Search the uploads in this many parts, so that a worker holds one at a time.
-        limits: The largest and longest track to read.
-        stall_seconds: How long a track may go without progress.
+        policy, key_file, effort, false_match_rate: As for `earmark.rescan`.
+        workers, parts, limits, stall_seconds: Likewise.
 
     Example:
         rows = pipeline | RescanUploads("catalog", "kept", since=41, uploads_since=17)
@@ -352,16 +454,15 @@ class RescanUploads(beam.PTransform):  # type: ignore[type-arg]
         limits: Limits | None = None,
         stall_seconds: float = MATCH_STALL_SECONDS,
     ) -> None:
-        super().__init__()
+        super().__init__(workers, key_file, limits, stall_seconds)
         self._locations = open_store(catalog).url, open_store(uploads).url
-        self._done, self._workers = DoneBefore(since, uploads_since), workers
+        self._done = DoneBefore(since, uploads_since)
         self._options = SearchOptions.checked(effort, false_match_rate)
         self._parts, self._policy = checked_parts(parts), policy
-        self._reading = ReadOptions.checked(key_file, limits, stall_seconds)
 
     def expand(self, start: Any) -> Any:
-        job = Execution.within(start.pipeline, self._workers).job(self._reading.key())
-        tracks, kept = map(Side.at, self._locations)
+        job = self._job(start)
+        tracks, kept = map(CatalogState.at, self._locations)
         plan = planned(job, tracks, kept, self._options, self._reading, self._policy, self._parts)
         check_since(*tracks, self._done.since)
         check_since(*kept, self._done.uploads_since or 0)

@@ -1,13 +1,13 @@
-"""The Arrow schemas of a catalog's Parquet files, and their rows as Python records."""
+"""The rows of a catalog's Parquet files, of what `match` writes, and of the Beam transforms."""
 
-from __future__ import annotations
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Optional, TypeAlias, TypedDict, get_type_hints
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias, TypedDict
-
+import numpy as np
 import pyarrow as pa
 
-from earmark.schemas.uploads import UploadRecord
+from earmark.schemas.reports import IngestReport
+from earmark.schemas.results import UploadRecord
 
 Pairs: TypeAlias = Sequence[tuple[str, str]]
 """A map column's value, as Arrow gives and takes it."""
@@ -16,6 +16,44 @@ _TEXT_MAP = pa.map_(pa.string(), pa.string())
 _TEXT_LIST = pa.list_(pa.field("element", pa.string()))
 _CLAIM = pa.struct(
     {"source": pa.string(), "uri": pa.string(), "version": pa.string(), "metadata": _TEXT_MAP}
+)
+
+
+MATCHES = pa.schema(
+    {
+        "query": pa.string(),
+        "query_uri": pa.string(),
+        "query_version": pa.string(),
+        "query_seconds": pa.float64(),
+        "query_metadata": _TEXT_MAP,
+        "rank": pa.int32(),
+        "track": pa.string(),
+        "query_start": pa.float64(),
+        "query_end": pa.float64(),
+        "track_start": pa.float64(),
+        "track_end": pa.float64(),
+        "tempo": pa.float64(),
+        "pitch_cents": pa.int32(),
+        "confidence": pa.float64(),
+        "score": pa.float64(),
+        "track_seconds": pa.float64(),
+        "metadata": _TEXT_MAP,
+        "note": pa.string(),
+        "warnings": pa.list_(pa.field("element", pa.string())),
+        "error": pa.string(),
+        "snapshot": pa.int64(),
+        "scheme": pa.string(),
+        "member": pa.string(),
+        "stream": pa.int32(),
+        "sound_seconds": pa.float64(),
+        "incomplete": pa.bool_(),
+        "decision": pa.string(),
+        "reason": pa.string(),
+        "reversed": pa.bool_(),
+        "track_decision": pa.string(),
+        "outdone_by": pa.string(),
+    },
+    metadata={"earmark.table": "matches", "earmark.format_version": "1"},
 )
 
 
@@ -150,3 +188,84 @@ FINGERPRINTS = _schema(
 )
 
 DELETIONS = _schema("deletions", key=pa.int64())
+
+
+# ruff: noqa: UP045
+
+
+# Beam reads its schemas from the annotations below. It would pickle a field whose type is a string
+# or `X | None`, and its sinks would then refuse the rows.
+class FingerprintRow(NamedTuple):
+    uri: str
+    id: str
+    metadata: Mapping[str, str]
+    scheme: str
+    seconds: Optional[float] = None
+    frames: Optional[int] = None
+    active: Optional[bytes] = None
+    bits: Optional[bytes] = None
+    vectors: Optional[Sequence[np.float32]] = None
+    anchors: Optional[bytes] = None
+    warnings: Sequence[str] = ()
+    error: Optional[str] = None
+
+
+class CatalogTrackRow(NamedTuple):
+    key: int
+    id: str
+    source: str
+    uri: str
+    size: int
+    version: str
+    metadata: Mapping[str, str]
+    schemes: Sequence[str]
+    seconds: float
+    sample_rate: int
+    channels: int
+    codec: str
+    tags: Mapping[str, str]
+    warnings: Sequence[str]
+    anchored: Optional[bool] = None
+    frames: Optional[int] = None
+    active: Optional[bytes] = None
+    bits: Optional[bytes] = None
+    vectors: Optional[Sequence[np.float32]] = None
+    anchors: Optional[bytes] = None
+
+
+class MatchRow(NamedTuple):
+    query: str
+    query_uri: str
+    query_version: str
+    query_seconds: Optional[float] = None
+    query_metadata: Optional[Mapping[str, str]] = None
+    rank: Optional[np.int32] = None
+    track: Optional[str] = None
+    query_start: Optional[float] = None
+    query_end: Optional[float] = None
+    track_start: Optional[float] = None
+    track_end: Optional[float] = None
+    tempo: Optional[float] = None
+    pitch_cents: Optional[np.int32] = None
+    confidence: Optional[float] = None
+    score: Optional[float] = None
+    track_seconds: Optional[float] = None
+    metadata: Optional[Mapping[str, str]] = None
+    note: Optional[str] = None
+    warnings: Optional[Sequence[str]] = None
+    error: Optional[str] = None
+    snapshot: int = 0
+    scheme: str = ""
+    member: Optional[str] = None
+    stream: Optional[np.int32] = None
+    sound_seconds: Optional[float] = None
+    incomplete: Optional[bool] = None
+    decision: Optional[str] = None
+    reason: Optional[str] = None
+    reversed: Optional[bool] = None
+    track_decision: Optional[str] = None
+    outdone_by: Optional[str] = None
+
+
+_REPORT_FIELDS = get_type_hints(IngestReport) | {"warnings": Sequence[str]}
+IngestRow = NamedTuple("IngestRow", list(_REPORT_FIELDS.items()))  # type: ignore[misc]

@@ -4,15 +4,15 @@ A copy is named by its SHA-256. It appears by rename and leaves by unlink, and n
 process that has it mapped, so any number of processes can share the folder.
 """
 
-from __future__ import annotations
-
 import fcntl
 import hashlib
 import io
 import math
 import os
 import re
+import threading
 import time
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,24 +20,183 @@ from typing import Any, BinaryIO, cast
 
 from earmark.schemas.errors import DamagedCatalogError, NotFoundError, StoreError, UsageError
 from earmark.schemas.snapshot import FileRef
-from earmark.storage.atomic_file import atomic_file
 from earmark.storage.buckets.store import BucketStore
-from earmark.storage.checksums import (
-    backdate,
-    cache_folder,
-    forget_verified,
-    has_checksum,
-    remember_verified,
-)
-from earmark.storage.names import name_to_text
-from earmark.storage.parallel import for_each
-from earmark.storage.pins import Pin, delete_unless_pinned, pin
+from earmark.storage.local import atomic_file
+from earmark.storage.store import for_each, name_to_text
+
+# A write within the clock's resolution of the last one would leave the times as they were.
+_TICK_SECONDS = 0.03
+_COARSE_TICK_SECONDS = 2
+_RECHECK_AFTER_SECONDS = 30 * 24 * 3600
+
+# Reentrant, because the garbage collector may release a pin at any moment.
+_mutex = threading.RLock()
 
 _DEFAULT_LIMIT_GB = 20
 _UNUSED_AFTER_SECONDS = 30 * 24 * 3600
 # Spares a copy between one command and the next, when no process pins it.
 _RECENT_SECONDS = 3600
 _DIGEST = re.compile(r"[0-9a-f]{64}")
+
+
+def cache_folder() -> Path:
+    default = os.path.join(os.getenv("XDG_CACHE_HOME") or "~/.cache", "earmark")
+    return Path(os.path.expanduser(os.getenv("EARMARK_CACHE") or default))
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def state_of(status: os.stat_result) -> str:
+    """Changes when the file is written to or replaced."""
+    return f"{status.st_dev} {status.st_ino} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+
+def has_checksum(path: Path, size: int, sha256: str) -> bool:
+    with path.open("rb") as file:
+        status = os.fstat(file.fileno())
+        if status.st_size != size:
+            return False
+        stamp = _stamp(path, sha256)
+        with suppress(OSError, ValueError):
+            if _is_fresh(stamp) and stamp.read_text() == state_of(status):
+                return True
+        settled = _settle(status)
+        if hashlib.file_digest(file, "sha256").hexdigest() != sha256:
+            return False
+    if settled:
+        remember_verified(path, sha256, status)
+    return True
+
+
+def _settle(status: os.stat_result) -> bool:
+    """Whether any write from now on will change the file's times. Waits a tick for that at most."""
+    tick = _TICK_SECONDS if status.st_ctime_ns % 10**9 else _COARSE_TICK_SECONDS
+    wait = min(status.st_mtime, status.st_ctime) + tick - time.time()
+    if 0 < wait <= _TICK_SECONDS:
+        time.sleep(wait)
+    return wait <= _TICK_SECONDS
+
+
+def backdate(file: BinaryIO) -> None:
+    """Makes any later write to a finished file change its times, however soon that comes."""
+    file.flush()
+    with suppress(PermissionError):  # some mounts let nobody set times
+        os.utime(file.fileno(), (time.time() - 2 * _COARSE_TICK_SECONDS,) * 2)
+
+
+def remember_verified(path: Path, sha256: str, status: os.stat_result) -> None:
+    stamp = _stamp(path, sha256)
+    with suppress(OSError):  # without a writable cache, each start checks again
+        stamp.parent.mkdir(parents=True, exist_ok=True)
+        stamp.write_text(state_of(status))
+        _drop_stale(stamp.parent)
+
+
+def forget_verified(path: Path, sha256: str) -> None:
+    """Makes the next check read the file: bit rot does not change a file's timestamps."""
+    with suppress(OSError):
+        _stamp(path, sha256).unlink()
+
+
+def _stamp(path: Path, sha256: str) -> Path:
+    name = hashlib.sha256(os.fsencode(f"{path.resolve()}\0{sha256}")).hexdigest()
+    return cache_folder() / "verified" / name[:2] / name
+
+
+def _is_fresh(stamp: Path) -> bool:
+    return time.time() - stamp.stat().st_mtime < _RECHECK_AFTER_SECONDS
+
+
+def _drop_stale(folder: Path) -> None:
+    for stamp in folder.iterdir():
+        if not _is_fresh(stamp):
+            stamp.unlink()
+
+
+_pins: "weakref.WeakValueDictionary[Path, Pin]" = weakref.WeakValueDictionary()
+# By folder. Kept open, since closing any descriptor of a file drops the process's locks on it.
+_descriptors: dict[Path, int] = {}
+
+
+# Pins, which keep a copy in the cache for as long as any process on the machine holds one. A pin is
+# a shared POSIX lock on one byte of one file, at an offset that the copy's checksum gives. So a
+# process needs one descriptor for all its pins, and the kernel drops them when it dies.
+class Pin:
+    """Lasts as long as a reference to it does."""
+
+
+def pin(copy: Path) -> Pin:
+    """The copy need not exist yet. Its path has no links, and ends in its checksum."""
+    with _mutex:
+        if (held := _pins.get(copy)) is None:
+            held = _pins[copy] = Pin()
+            weakref.finalize(held, _release, copy).atexit = False
+        with suppress(OSError):  # a cache that cannot be locked is still good to read
+            _lock(_descriptor(copy.parent), copy, fcntl.LOCK_SH)
+        return held
+
+
+def delete_unless_pinned(copy: Path) -> bool:
+    with _mutex:
+        if copy in _pins:  # a process's own locks never stand in its way
+            return False
+        descriptor = _descriptor(copy.parent)
+        try:
+            _lock(descriptor, copy, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            return False
+        try:
+            copy.unlink(missing_ok=True)
+        finally:
+            _lock(descriptor, copy, fcntl.LOCK_UN)
+        return True
+
+
+def _release(copy: Path) -> None:
+    with _mutex, suppress(OSError, KeyError):
+        if copy not in _pins:
+            _lock(_descriptors[copy.parent], copy, fcntl.LOCK_UN)
+
+
+def _lock(descriptor: int, copy: Path, operation: int) -> None:
+    fcntl.lockf(descriptor, operation, 1, int(copy.name[:15], 16))
+
+
+def _descriptor(folder: Path) -> int:
+    path = folder / "locks/pins"
+    if folder in _descriptors:
+        with suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(_descriptors[folder]), path.stat()):
+                return _descriptors[folder]
+        os.close(_descriptors.pop(folder))  # somebody has emptied the cache
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _descriptors[folder] = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError:
+        _descriptors[folder] = os.open(path, os.O_RDONLY)  # enough to pin, though not to evict
+    _lock_again(folder)
+    return _descriptors[folder]
+
+
+def _lock_again(folder: Path) -> None:
+    for copy in list(_pins):
+        if copy.parent == folder:
+            _lock(_descriptors[folder], copy, fcntl.LOCK_SH)
+
+
+def _after_fork() -> None:
+    """A child inherits its parent's maps, but none of its locks."""
+    global _mutex
+    _mutex = threading.RLock()
+    for folder in _descriptors:
+        with suppress(OSError):
+            _lock_again(folder)
+
+
+os.register_at_fork(after_in_child=_after_fork)
 
 
 def copy_path(store: BucketStore, file: FileRef) -> Path:

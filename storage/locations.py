@@ -1,7 +1,5 @@
 """From a path or URL to its store."""
 
-from __future__ import annotations
-
 import os
 import re
 from urllib.parse import unquote
@@ -9,8 +7,7 @@ from urllib.parse import unquote
 from earmark.schemas.errors import UsageError
 from earmark.storage.buckets.store import BucketStore
 from earmark.storage.local import LocalStore
-from earmark.storage.names import from_system
-from earmark.storage.store import Store
+from earmark.storage.store import Store, from_system
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://([^/]*)(/.*)?", re.DOTALL)
 
@@ -55,3 +52,12 @@ def _store(scheme: str, bucket: str, path: str) -> Store:
         return LocalStore.at(path)
     folder = path.rstrip("/")
     return BucketStore(scheme, bucket, folder and folder + "/")
+
+
+def is_http(source: object) -> bool:
+    return isinstance(source, str) and source.lower().startswith(("http://", "https://"))
+
+
+def public_name(url: str) -> str:
+    """The URL without its password or query, for messages."""
+    return re.sub(r"(?<=//)[^/]*@|[?#].*", "", url)

@@ -19,6 +19,7 @@ import pytest
 import earmark
 from earmark.cli.main import _COMMANDS
 from earmark.schemas import reports
+from support.command import run
 from support.encoding import encode
 from support.infra import TOP, command_named, parse_command
 from support.music import RATE, excerpt, piece
@@ -31,7 +32,8 @@ SETTING_UP = "make ", ". .venv/"
 # What each page's examples have to print, in order. Those of format.md run on the frozen catalogs.
 PRINTED = {
     "README.md": ["3 added", "album/01.flac", "BLOCK", '"decision": "block"', "album/01.flac 5."],
-    "operator.md": ['"unchanged": 3', "notice 114", "album/01.flac"],
+    "operator.md": ['"unchanged": 3', "last run", "notice 114", "album/01.flac"],
+    "upgrading.md": ["3 unchanged"] * 3,
     "backend.md": [
         '"decision": "block"',
         "block album/01.flac",
@@ -110,6 +112,8 @@ def run_examples(page, services):
                 catalog, *options, ampersand = shlex.split(line, comments=True)[2:]
                 assert ampersand == "&"
                 url = services.enter_context(serving(Path(catalog), *options)).url.rstrip("/")
+            elif line.startswith("earmark ") and page != "README.md" and not set(line) & set("|>"):
+                yield run(*shlex.split(line, comments=True)[1:]).stdout
             elif not line.startswith(SETTING_UP):
                 yield printed_by(line.replace("http://127.0.0.1:8000", f"{url}"), shell=True)
 

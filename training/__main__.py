@@ -1,4 +1,4 @@
-"""Make the trained files of `contrast` anew. docs/development.md names the sources.
+"""Make the trained files of `contrast` anew. README.md here names the sources.
 
 Every command is seeded, and writes only where --output says. They download Debian packages, so run
 `apt-get update` first.
@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.material import corpus
-from earmark.hashing.schemes.contrast import projection
-from earmark.lookup.engines.contrast.restoration import restorer
+from earmark.hashing.schemes.contrast.scheme import SHIPPED, SHIPPED_ANCHORS
+from earmark.lookup.engines.contrast import network as query_network
 from earmark.schemas.errors import EarmarkError, UsageError
 from earmark.schemas.fingerprint import Floats
 from training import recordings, trials
@@ -31,10 +31,10 @@ def network(options: argparse.Namespace) -> None:
     from training.network import train_network
 
     def report(progress: str, weights: dict[str, Floats]) -> None:
-        restorer.save(weights, options.output)
+        query_network.save(weights, options.output)
         print(progress, flush=True)
 
-    start = None if options.from_scratch else dict(np.load(restorer.SHIPPED))
+    start = None if options.from_scratch else dict(np.load(query_network.SHIPPED))
     material = recordings.for_the_network(vars(options), debian=not options.no_debian)
     size = {"examples": options.examples, "steps": options.steps}
     train_network(material, start, **size, seed=SEED, report=report)
@@ -60,7 +60,7 @@ def score(options: argparse.Namespace) -> None:
 
 def projections(options: argparse.Namespace) -> None:
     """The projections for a new version of the scheme, into a folder."""
-    paths = [options.output / one.name for one in (projection.SHIPPED, projection.SHIPPED_ANCHORS)]
+    paths = [options.output / one.name for one in (SHIPPED, SHIPPED_ANCHORS)]
     if there := [path for path in paths if path.exists()]:
         raise UsageError(f"{there[0]}: already there, and catalogs may depend on it")
     files, prompts = corpus.files(corpus.CATALOG_PACKAGES), corpus.prompts(corpus.SPEECH_PACKAGE)

@@ -13,8 +13,8 @@ import scipy.fft
 from numpy.random import Generator
 from scipy import ndimage
 
-from earmark.evaluation import effects
-from earmark.evaluation.effects import rms
+from earmark.evaluation import attacks
+from earmark.evaluation.attacks import rms
 from earmark.schemas.fingerprint import Floats
 from training import vocoder
 from training.recordings import RATE, Recordings
@@ -128,7 +128,7 @@ class Mixer:
                 else np.resize(np.roll(recording, -start), count)
             )
             if rms(piece) > _QUIET_RMS:
-                return _unit(effects.speed(piece, RATE, factor=speed)[: self._count])
+                return _unit(attacks.speed(piece, RATE, factor=speed)[: self._count])
 
     def _rolled(self, sounds: Sequence[Floats]) -> Floats:
         return _unit(np.roll(self._one_of(sounds), self._rng.integers(self._count)))
@@ -206,7 +206,7 @@ class Mixer:
     def _response(self, responses: Sequence[Floats]) -> Floats:
         """A measured one from its peak on, as of a somewhat larger or smaller room or speaker."""
         size = 2 ** self._rng.uniform(-0.4, 0.4)
-        response = effects.speed(self._one_of(responses)[: 3 * RATE], RATE, factor=size)
+        response = attacks.speed(self._one_of(responses)[: 3 * RATE], RATE, factor=size)
         return np.array(response[max(int(np.abs(response).argmax()) - 8, 0) :][: 2 * RATE])
 
     def _room(self) -> Floats:

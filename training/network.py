@@ -10,9 +10,10 @@ import torch
 from numpy.typing import NDArray
 from torch.nn import functional
 
-from earmark.hashing.schemes.contrast import Contrast, projection
-from earmark.lookup.engines.contrast.restoration import network
-from earmark.lookup.engines.contrast.restoration.network import BANDS, BANKS, HEADS, ROW_TICKS
+from earmark.hashing.schemes.contrast import Contrast
+from earmark.hashing.schemes.contrast.scheme import shipped
+from earmark.lookup.engines.contrast import network
+from earmark.lookup.engines.contrast.network import BANDS, BANKS, HEADS, ROW_TICKS
 from earmark.schemas.fingerprint import Floats
 from training.mixtures import Mixer
 from training.recordings import Recordings
@@ -123,7 +124,7 @@ def _target(samples: Floats, bank: int) -> NDArray[np.int8]:
     amplitudes = _SCHEME.analyser(_SCHEME.fine_banks[bank]).feed(samples, last=True)
     features = _SCHEME.features(_SCHEME.contrast(amplitudes))
     ticks = np.arange(0, _TICKS, ROW_TICKS)[:, None] + _MARGIN_TICKS + _SCHEME.patch_ticks
-    values = features[ticks].reshape(len(ticks), -1) @ projection.shipped().directions
+    values = features[ticks].reshape(len(ticks), -1) @ shipped().directions
     spread = np.sqrt(np.square(values).mean(axis=1, keepdims=True)) + 1e-9
     return np.asarray(np.rint(values * (_TARGET_STEPS_A_SIGMA / spread)).clip(-127, 127), np.int8)
 
@@ -172,7 +173,7 @@ def _information(weights: dict[str, Any], pool: _Examples, chosen: NDArray[np.in
     taps = [padded[:, :, reach + tap // ROW_TICKS :][:, :, :rows] for tap in _SCHEME.patch_ticks]
     # A new rotation at each step, as any key may stand for it.
     rotation = torch.linalg.qr(torch.randn(_SCHEME.bits, _SCHEME.bits))[0]
-    basis = torch.from_numpy(projection.shipped().directions) @ rotation
+    basis = torch.from_numpy(shipped().directions) @ rotation
     odds = torch.cat(taps, -1) @ basis
     signs = (torch.from_numpy(pool.targets[chosen]).float() @ rotation).sign()
     return 1 + functional.logsigmoid(odds * signs).mean((2, 3)) / np.log(2)

@@ -12,9 +12,14 @@ import scipy.linalg
 import scipy.signal
 from numpy.random import Generator
 
-from earmark.evaluation.effects import rms, speed
-from earmark.hashing.schemes.contrast import AnchoredContrast, Contrast, activity, anchors
-from earmark.hashing.schemes.contrast.projection import AnchorProjection, Projection
+from earmark.evaluation.attacks import rms, speed
+from earmark.hashing.schemes.contrast import AnchoredContrast, Contrast, anchors
+from earmark.hashing.schemes.contrast.scheme import (
+    AnchorProjection,
+    Projection,
+    changes,
+    smoothed_frames,
+)
 from earmark.schemas.errors import UsageError
 from earmark.schemas.fingerprint import Floats
 
@@ -139,5 +144,5 @@ def _damaged(
 def _noise_spread(scheme: Contrast, rng: Generator) -> Floats:
     noise = rng.standard_normal(600 * scheme.sample_rate, np.float32)
     contrast = scheme.contrast(scheme.analyser().feed(noise, last=True))
-    spread: Floats = activity.changes(activity.smoothed_frames(contrast, scheme.frame_ticks)).std(0)
+    spread: Floats = changes(smoothed_frames(contrast, scheme.frame_ticks)).std(0)
     return spread

@@ -11,17 +11,17 @@ from scipy.optimize import differential_evolution
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from earmark.lookup.engines.contrast.scoring.evidence import Evidence
-from earmark.lookup.engines.contrast.scoring.model import (
+from earmark.lookup.engines.contrast.passes import PLANS
+from earmark.lookup.engines.contrast.scoring import (
     Fit,
-    Judge,
     Model,
+    RunMeasures,
+    Scorer,
     Tail,
     exposure,
     is_brief,
     terms,
 )
-from earmark.lookup.engines.contrast.seeding.plan import PLANS
 from earmark.schemas.errors import UsageError
 from earmark.schemas.results import Effort
 from training.trials import Role, Trial
@@ -40,7 +40,7 @@ _COPY_TERMS = (
     *("log_share", "shortfall", "unevenness", "recurrence", "warped"),
 )
 _WARPS = PLANS[Effort.NORMAL].hypotheses
-_JUDGES = Judge(10, 30, _WARPS), Judge(10, 6_700, _WARPS)
+_JUDGES = Scorer(10, 30, _WARPS), Scorer(10, 6_700, _WARPS)
 """The score is made to find the most in a small catalog, and among 100,000 tracks."""
 _WEAK = 16
 """The standard score below which a copy can be taken for chance. Above it, other makers' tracks
@@ -86,7 +86,7 @@ def _relabelled(trial: Trial) -> Trial:
 
 
 def _of_kind(trials: Iterable[Trial], restored: bool) -> list[Trial]:
-    def kept(found: list[Evidence]) -> list[Evidence]:
+    def kept(found: list[RunMeasures]) -> list[RunMeasures]:
         return [one for one in found if one.restored == restored and one.standard_score > 1]
 
     return [t._replace(evidence={r: kept(e) for r, e in t.evidence.items()}) for t in trials]
@@ -189,12 +189,12 @@ def _copy_weights(trials: Sequence[Trial]) -> dict[str, float]:
     return {name: round(float(one) + _PRIORS.get(name, 0), 4) for name, one in named.items()}
 
 
-def _best(trials: Iterable[Trial], role: Role) -> list[Evidence]:
+def _best(trials: Iterable[Trial], role: Role) -> list[RunMeasures]:
     """Each trial counts once, however many alignments it tried."""
     every = (trial.evidence[role] for trial in trials)
     return [max(found, key=lambda one: one.standard_score) for found in every if found]
 
 
-def _terms_of(evidence: Iterable[Evidence], names: Sequence[str]) -> _Values:
+def _terms_of(evidence: Iterable[RunMeasures], names: Sequence[str]) -> _Values:
     rows = [[one[name] for name in names] for one in map(terms, evidence)]
     return np.array(rows).reshape(-1, len(names))

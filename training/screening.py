@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.neural_network import MLPClassifier
 
 from earmark.hashing.schemes.contrast import Contrast
-from earmark.lookup.engines.contrast.restoration.screening import WINDOW_TICKS, statistics
+from earmark.lookup.engines.contrast.hidden_music import WINDOW_TICKS, statistics
 from earmark.schemas.fingerprint import Floats
 from training.mixtures import Mixer
 from training.recordings import Recordings

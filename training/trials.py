@@ -19,16 +19,15 @@ from benchmarks.material import corpus, damage, field_damage, memory_catalog, qu
 from benchmarks.material.clips import Condition
 from benchmarks.material.field_damage import Surroundings
 from earmark.catalog.format.shard import Shard
-from earmark.evaluation.effects import rms
+from earmark.evaluation.attacks import rms
 from earmark.hashing.audio.reader import read_audio
 from earmark.hashing.audio.samples import resample
 from earmark.hashing.schemes.contrast import Contrast
-from earmark.lookup.engines.contrast.frames.query import Query
-from earmark.lookup.engines.contrast.scoring.evidence import Evidence
-from earmark.lookup.engines.contrast.tracing.fit import Line
-from earmark.lookup.engines.contrast.tracing.pieces import Chain, PieceFinder
-from earmark.lookup.engines.contrast.tracing.trace import Trace
-from earmark.lookup.engines.contrast.tracing.verification import Verifier
+from earmark.lookup.engines.contrast.follower import Verifier
+from earmark.lookup.engines.contrast.query import QueryFrames
+from earmark.lookup.engines.contrast.resolve import Chain, PieceFinder
+from earmark.lookup.engines.contrast.scoring import RunMeasures
+from earmark.lookup.engines.contrast.trace import Line, Trace
 from earmark.schemas.fingerprint import Floats
 from earmark.storage.capacity import usable_cores
 from training.recordings import RATE, files_in, kept_back
@@ -61,7 +60,7 @@ class Trial(NamedTuple):
     seconds: float
     chance_hours: float
     trains: bool
-    evidence: dict[Role, list[Evidence]]
+    evidence: dict[Role, list[RunMeasures]]
 
 
 class _Clip(NamedTuple):
@@ -171,13 +170,13 @@ class Trials:
 
     def _evidence(
         self, clip: _Clip, role: Role, keys: set[int], as_document: bool
-    ) -> list[Evidence]:
+    ) -> list[RunMeasures]:
         """Of every alignment that the search tried, whether or not the shipped model accepts it."""
-        found: list[Evidence] = []
+        found: list[RunMeasures] = []
         verified, chains = Verifier.verified, PieceFinder.chains
 
         def noting(
-            verifier: Verifier, shard: Shard, track: int, line: Line, found_in: Query
+            verifier: Verifier, shard: Shard, track: int, line: Line, found_in: QueryFrames
         ) -> Trace | None:
             if role != "copy" or _is_placed(line, clip):
                 for query in (verifier.heard, *verifier.restored):

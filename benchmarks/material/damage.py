@@ -12,7 +12,7 @@ from numpy.random import Generator
 from scipy.signal import fftconvolve
 
 from benchmarks.material import corpus
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.hashing.audio.reader import read_audio
 from earmark.schemas.fingerprint import Floats
 
@@ -67,7 +67,7 @@ def reverb(seconds: float) -> Step:
 
 
 def speed(factor: float) -> Step:
-    return lambda clip, _: effects.speed(clip, RATE, factor=factor)
+    return lambda clip, _: attacks.speed(clip, RATE, factor=factor)
 
 
 def swing(depth: float, seconds: float) -> Step:

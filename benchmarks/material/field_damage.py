@@ -18,7 +18,7 @@ from scipy.signal import butter, fftconvolve, hilbert, sosfilt
 from benchmarks.material import damage
 from benchmarks.material.clips import Condition
 from benchmarks.material.damage import RATE, Sound, Step, under
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.hashing.audio.reader import read_audio
 from earmark.schemas.fingerprint import Floats
 
@@ -111,7 +111,7 @@ def frequency_shift(hz: float) -> Step:
 
 
 def tempo(factor: float) -> Step:
-    return lambda clip, _: effects.tempo(clip, RATE, factor=factor)
+    return lambda clip, _: attacks.tempo(clip, RATE, factor=factor)
 
 
 def backwards(clip: Floats, _: Generator) -> Floats:

@@ -10,12 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.material import corpus
-from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
-from earmark.catalog.format.shard_file import map_arrays
+from earmark.catalog.format.shard import ShardTrack, map_arrays, open_shard, write_shard
 from earmark.catalog.format.tier import OpenTier, postings_of, write_range
-from earmark.catalog.open_index import OpenIndex
+from earmark.catalog.reader import OpenIndex
 from earmark.hashing.schemes.contrast import AnchoredContrast
-from earmark.hashing.schemes.protocol import fingerprint_samples
+from earmark.hashing.schemes.registry import fingerprint_samples
 from earmark.lookup.engines.contrast.engine import ContrastEngine
 from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.schemas.fingerprint import Floats

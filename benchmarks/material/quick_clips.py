@@ -12,8 +12,8 @@ from numpy.random import Generator
 from scipy.signal import fftconvolve
 
 from benchmarks.material import corpus
-from earmark.evaluation import effects
-from earmark.evaluation.effects import rms
+from earmark.evaluation import attacks
+from earmark.evaluation.attacks import rms
 from earmark.schemas.fingerprint import Floats
 
 RATE = 8000
@@ -98,7 +98,7 @@ def _voice(clip: Floats, rng: Generator, speech: Floats) -> Floats:
 
 
 def _telephone(clip: Floats) -> Floats:
-    return effects.band_pass(clip, RATE, low_hz=300, high_hz=3400)
+    return attacks.band_pass(clip, RATE, low_hz=300, high_hz=3400)
 
 
 def room(clip: Floats, rng: Generator) -> Floats:
@@ -116,7 +116,7 @@ def _damage(speech: Floats) -> dict[str, Callable[[Floats, Generator], Floats]]:
         "loud noise": lambda clip, rng: pink(clip, rng, -5),
         "room": room,
         "voice": lambda clip, rng: _voice(clip, rng, speech),
-        "speed": lambda clip, rng: effects.speed(clip, RATE, factor=rng.uniform(0.75, 1.35)),
-        "tempo": lambda clip, rng: effects.tempo(clip, RATE, factor=rng.uniform(0.75, 1.35)),
-        "pitch": lambda clip, rng: effects.pitch(clip, RATE, factor=2 ** (rng.uniform(-4, 4) / 12)),
+        "speed": lambda clip, rng: attacks.speed(clip, RATE, factor=rng.uniform(0.75, 1.35)),
+        "tempo": lambda clip, rng: attacks.tempo(clip, RATE, factor=rng.uniform(0.75, 1.35)),
+        "pitch": lambda clip, rng: attacks.pitch(clip, RATE, factor=2 ** (rng.uniform(-4, 4) / 12)),
     }

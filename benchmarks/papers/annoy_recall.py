@@ -16,13 +16,18 @@ import numpy as np
 from numpy.random import Generator
 
 from benchmarks.papers import material, searches
-from earmark.catalog.format.annoy_index import AnnoyForest
-from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, shard_capacity, write_shard
-from earmark.catalog.open_index import OpenIndex
+from earmark.catalog.format.shard import (
+    AnnoyForest,
+    Shard,
+    ShardTrack,
+    open_shard,
+    shard_capacity,
+    write_shard,
+)
+from earmark.catalog.reader import OpenIndex
 from earmark.hashing.schemes.papers.base import PaperScheme
-from earmark.hashing.schemes.protocol import identity
-from earmark.hashing.schemes.registry import SCHEME_NAMES, load_scheme
-from earmark.lookup.engines.papers.candidates import NEIGHBOURS, SEARCHED
+from earmark.hashing.schemes.registry import SCHEME_NAMES, identity, load_scheme
+from earmark.lookup.engines.papers.alignment import NEIGHBOURS, SEARCHED
 from earmark.lookup.engines.papers.engine import PaperEngine
 from earmark.lookup.engines.protocol import SearchOptions
 from earmark.schemas.fingerprint import Fingerprint, Floats

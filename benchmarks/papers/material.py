@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.material import corpus
 from earmark.catalog.format.shard import Shard, ShardTrack, open_shard, write_shard
 from earmark.hashing.audio.samples import resample
-from earmark.hashing.schemes.protocol import Scheme, fingerprint_samples, identity
+from earmark.hashing.schemes.registry import Scheme, fingerprint_samples, identity
 from earmark.lookup.recordings import read_recording
 from earmark.schemas.fingerprint import Fingerprint, Floats
 

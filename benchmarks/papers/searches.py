@@ -15,15 +15,13 @@ import numpy as np
 from benchmarks.material import corpus
 from benchmarks.papers import material
 from benchmarks.papers.material import RATE
-from earmark.catalog.open_index import OpenIndex
-from earmark.evaluation import effects
+from earmark.catalog.reader import OpenIndex
+from earmark.evaluation import attacks
 from earmark.evaluation.attacks import BY_NAME
 from earmark.hashing.audio.samples import resample
-from earmark.hashing.schemes.papers.base import PaperScheme
-from earmark.hashing.schemes.papers.query_hash import QueryHash
-from earmark.hashing.schemes.protocol import fingerprint_samples
-from earmark.hashing.schemes.registry import load_scheme
-from earmark.lookup.compare.measure import exact_offset
+from earmark.hashing.schemes.papers.base import PaperScheme, QueryHash
+from earmark.hashing.schemes.registry import fingerprint_samples, load_scheme
+from earmark.lookup.compare.comparison import exact_offset
 from earmark.lookup.engines.papers.engine import PaperEngine
 from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.schemas.fingerprint import Fingerprint, Floats
@@ -47,7 +45,7 @@ class Clip:
 
     def samples(self) -> Floats:
         name = f"mp3-{self.recording}-{self.start}"
-        return material.stored(name, lambda: effects.mp3(self.source(), RATE, kbits=32))
+        return material.stored(name, lambda: attacks.mp3(self.source(), RATE, kbits=32))
 
 
 @cache

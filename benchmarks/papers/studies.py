@@ -15,12 +15,10 @@ import numpy as np
 from benchmarks.material import corpus
 from benchmarks.papers import material
 from earmark.evaluation.attacks import BY_NAME, TABLE_ONE
-from earmark.evaluation.experiments.identification import PAPER_SECONDS, draw_tokens
-from earmark.evaluation.records import MUSIC, SPEECH, Record, cut_records, in_turn
-from earmark.evaluation.report.evaluate import write_report
+from earmark.evaluation.experiments.verification import PAPER_SECONDS, draw_tokens
+from earmark.evaluation.report.evaluate import Settings, Study, write_report
 from earmark.evaluation.statistics import Json
-from earmark.evaluation.study import Settings, Study
-from earmark.evaluation.subject import Subject
+from earmark.evaluation.subject import MUSIC, SPEECH, Record, Subject, cut_records, in_turn
 from earmark.hashing.schemes.registry import SCHEME_NAMES, SIZE_NAMES, load_scheme
 
 SERIES = ("lspe", "cpe", "svd-mfcc")

@@ -23,12 +23,11 @@ from earmark.catalog.format.files import FileWriter
 from earmark.catalog.format.partitions import with_tracks
 from earmark.catalog.format.segments import StoredFingerprint, read_fingerprints, write_segments
 from earmark.catalog.format.shard import shard_capacity
-from earmark.catalog.format.tier import MAX_TIER_FRAMES, first_frames
-from earmark.catalog.format.tier_writer import write_tier
+from earmark.catalog.format.tier import MAX_TIER_FRAMES, first_frames, write_tier
 from earmark.catalog.format.track_keys import new_track_key
 from earmark.catalog.reader import CatalogReader
 from earmark.hashing.schemes.contrast import AnchoredContrast
-from earmark.hashing.schemes.protocol import fingerprint_samples, identity
+from earmark.hashing.schemes.registry import fingerprint_samples, identity
 from earmark.schemas.fingerprint import Fingerprint
 from earmark.schemas.snapshot import SchemeIndex, Segment, Tier
 from earmark.schemas.tables import TrackRow
@@ -62,7 +61,7 @@ def ready(space: Workspace, size: int | None) -> Path:
             _rebuilt(space, size)
         else:
             # Imported here to keep Beam out of the builders whose memory is measured.
-            from earmark.pipelines.ingest.command import ingest
+            from earmark.pipelines.ingest.pipeline import ingest
 
             shutil.rmtree(path, ignore_errors=True)
             ingest(space.audio, path)

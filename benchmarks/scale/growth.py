@@ -20,14 +20,13 @@ from benchmarks.harness import Figures, Workspace, bytes_in, isolated
 from benchmarks.material.clips import read_truth
 from benchmarks.scale import catalogs
 from benchmarks.scale.catalogs import SCHEME, TRACK_FRAMES
-from earmark.catalog.open_index import OpenIndex
-from earmark.catalog.reader import CatalogReader
+from earmark.catalog.reader import CatalogReader, OpenIndex
 from earmark.hashing.audio.reader import read_audio
-from earmark.hashing.schemes.protocol import identity
+from earmark.hashing.schemes.registry import identity
 from earmark.lookup.engines.contrast.engine import ContrastEngine
 from earmark.lookup.engines.protocol import SearchOptions
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.index.tiering import dissolve_absorbed, new_tiers
+from earmark.pipelines.index.rounds import dissolve_absorbed, new_tiers
 from earmark.schemas.fingerprint import Floats
 from earmark.schemas.snapshot import FileRef, SchemeIndex, Segment, TableRef, Tier
 from earmark.storage.capacity import cgroup_folders

@@ -17,7 +17,7 @@ from benchmarks.scale import catalogs
 from earmark.catalog.format.shard import shard_capacity
 from earmark.catalog.format.tier import ANCHOR_TABLES, FRAME_TABLES, layout_of, range_bits_for
 from earmark.catalog.reader import CatalogReader
-from earmark.hashing.schemes.protocol import identity
+from earmark.hashing.schemes.registry import identity
 from earmark.schemas.fingerprint import ANCHOR, Fingerprint
 
 LIKE_TRACKS = 100_000

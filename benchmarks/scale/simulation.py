@@ -17,13 +17,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.hashing.schemes.contrast import (
-    AnchoredContrast,
-    Contrast,
-    activity,
-    anchors,
-    projection,
-)
+from earmark.hashing.schemes.contrast import AnchoredContrast, Contrast, anchors
+from earmark.hashing.schemes.contrast.scheme import active_frames, shipped
 from earmark.schemas.fingerprint import ANCHOR, Fingerprint, Floats
 
 SEMITONES = (-11, -10, -9, -8, -7, -6, 6, 7, 8, 9, 10, 11)
@@ -111,8 +106,8 @@ def _backwards(scheme: Contrast, samples: Floats) -> tuple[NDArray[np.int8], NDA
     contrast = scheme.contrast(amplitudes)
     patches = scheme.patches(scheme.features(contrast), 0, len(contrast))
     values = np.rint(patches @ _transposing_bases(scheme)).clip(-127, 127).astype(np.int8)
-    noise_spread = projection.shipped().noise_spread
-    return values, activity.active_frames(amplitudes, contrast, noise_spread, scheme.frame_ticks)
+    noise_spread = shipped().noise_spread
+    return values, active_frames(amplitudes, contrast, noise_spread, scheme.frame_ticks)
 
 
 def _backward_anchors(scheme: AnchoredContrast, samples: Floats) -> tuple[NDArray[Any], Floats]:

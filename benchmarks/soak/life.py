@@ -21,9 +21,9 @@ from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.takedowns import remove, removed_ids, restore
 from earmark.evaluation.synthesis import compose
-from earmark.pipelines.index.check import verify
-from earmark.pipelines.index.command import compact
-from earmark.storage.atomic_file import PARTIAL_PREFIX
+from earmark.pipelines.index.build import verify
+from earmark.pipelines.index.pipeline import compact
+from earmark.storage.local import PARTIAL_PREFIX
 from earmark.storage.locations import open_store
 
 COMMANDS = ("ingest", "remove", "restore", "compact", "rollback", "gc")

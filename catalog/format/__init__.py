@@ -1,1 +1,1 @@
-"""The files that a snapshot names. docs/format.md describes them."""
+"""The files that a snapshot names. docs/format.md and README.md here describe them."""

@@ -1,17 +1,13 @@
 """The tables that are partitioned by id: tracks, rejects and removals."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from earmark.catalog.format.deletions import TrackKeys, track_keys_of
-from earmark.catalog.format.files import FileWriter
-from earmark.catalog.format.parquet import read_table, table_of, write_table
-from earmark.catalog.format.track_keys import PLACE_BITS, TrackKeyRange, place_of
+from earmark.catalog.format import track_keys
+from earmark.catalog.format.files import FileWriter, read_table, table_of, write_table
 from earmark.schemas.errors import CatalogError
 from earmark.schemas.snapshot import Partition, Snapshot, TableRef
 from earmark.schemas.tables import FILE_COLUMNS, REJECTS, REMOVALS, TRACKS, TrackRow
@@ -27,7 +23,7 @@ class PartitionTables:
     rejects: pa.Table
     removals: pa.Table
 
-    def within(self, keys: TrackKeyRange) -> PartitionTables:
+    def within(self, keys: track_keys.TrackKeyRange) -> "PartitionTables":
         tables = self.tracks, self.rejects, self.removals
         return PartitionTables(*(within(table, keys) for table in tables))
 
@@ -35,10 +31,10 @@ class PartitionTables:
 def partition_bits_for(base: Snapshot, new_rows: int) -> int:
     """Partitions split as the catalog grows, and never join again."""
     needed = -(-(base.rows("tracks") + base.rows("rejects") + new_rows) // PARTITION_ROWS)
-    return min(max(base.partition_bits, max(needed - 1, 0).bit_length()), PLACE_BITS)
+    return min(max(base.partition_bits, max(needed - 1, 0).bit_length()), track_keys.PLACE_BITS)
 
 
-def read_range(store: Store, snapshot: Snapshot, keys: TrackKeyRange) -> PartitionTables:
+def read_range(store: Store, snapshot: Snapshot, keys: track_keys.TrackKeyRange) -> PartitionTables:
     """The rows in a range of track keys, whatever the partitions' own width."""
     parts = [snapshot.partitions[number] for number in keys.overlapping(snapshot.partition_bits)]
 
@@ -51,11 +47,11 @@ def read_range(store: Store, snapshot: Snapshot, keys: TrackKeyRange) -> Partiti
     return tables.within(keys) if keys.bits > snapshot.partition_bits else tables
 
 
-def within(table: pa.Table, keys: TrackKeyRange) -> pa.Table:
+def within(table: pa.Table, keys: track_keys.TrackKeyRange) -> pa.Table:
     if "key" in table.column_names:
         column = table["key"]
     else:
-        column = pa.array(map(place_of, table["id"].to_pylist()), pa.int64())
+        column = pa.array(map(track_keys.place_of, table["id"].to_pylist()), pa.int64())
     above, below = pc.greater_equal(column, keys.first), pc.less_equal(column, keys.last)
     return table.filter(pc.and_(above, below))
 
@@ -76,13 +72,13 @@ def with_files(removals: pa.Table, tracks: pa.Table) -> pa.Table:
     return pa.Table.from_pylist(rows, REMOVALS)
 
 
-def track_keys_by_scheme(tracks: pa.Table) -> dict[str, TrackKeys]:
+def track_keys_by_scheme(tracks: pa.Table) -> dict[str, track_keys.TrackKeys]:
     """Under each scheme, the keys of the tracks that have a fingerprint in it."""
     schemes = tracks["schemes"].combine_chunks()
     names = pc.list_flatten(schemes)
     owners = tracks.select(["key"]).take(pc.list_parent_indices(schemes))
     return {
-        name: track_keys_of(owners.filter(pc.equal(names, name)))
+        name: track_keys.track_keys_of(owners.filter(pc.equal(names, name)))
         for name in pc.unique(names).to_pylist()
     }
 
@@ -118,7 +114,7 @@ def with_tracks(writer: FileWriter, base: Snapshot, rows: Sequence[TrackRow]) ->
     bits = partition_bits_for(base, len(rows))
     partitions = []
     for number in range(1 << bits):
-        keys = TrackKeyRange(bits, number)
+        keys = track_keys.TrackKeyRange(bits, number)
         old = read_range(writer.store, base, keys)
         tracks = pa.concat_tables([old.tracks, within(added, keys)])
         partitions.append(write_partition(writer, replace(old, tracks=tracks)))

@@ -1,7 +1,5 @@
 """Segments: a fingerprint file, and the shard that derives from it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,16 +9,12 @@ from typing import Any, Self
 import numpy as np
 import pyarrow.parquet as pq
 
-from earmark.catalog.format.annoy_index import METRIC
-from earmark.catalog.format.files import FileWriter, fetch_checked, scratch_folder
-from earmark.catalog.format.parquet import table_of
-from earmark.catalog.format.shard import ShardTrack, shard_capacity, write_shard
-from earmark.catalog.format.shard_file import map_arrays
+from earmark.catalog.format.files import FileWriter, fetch_checked, scratch_folder, table_of
+from earmark.catalog.format.shard import METRIC, ShardTrack, map_arrays, shard_capacity, write_shard
 from earmark.schemas.fingerprint import ANCHOR, Fingerprint, IndexEntries, SchemeIdentity
 from earmark.schemas.snapshot import AnnoyRef, Segment, TableRef
 from earmark.schemas.tables import FINGERPRINTS
-from earmark.storage.parallel import together
-from earmark.storage.store import Store
+from earmark.storage.store import Store, together
 
 _ROW_GROUP_BYTES = 8 << 20
 

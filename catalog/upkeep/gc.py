@@ -1,7 +1,5 @@
 """Deleting old snapshots, and the files that no snapshot needs."""
 
-from __future__ import annotations
-
 import math
 import os
 import time
@@ -12,21 +10,14 @@ from datetime import datetime
 from itertools import pairwise
 from typing import NoReturn
 
+from earmark.catalog.commit import hold_lease, lease_name, list_leases
 from earmark.catalog.format.files import DATA_FOLDERS, WORK_FOLDER, run_of
-from earmark.catalog.leases import hold_lease, lease_name, list_leases
 from earmark.catalog.snapshots import is_stored, load_snapshot, snapshot_files, snapshot_name
-from earmark.schemas.errors import (
-    CatalogError,
-    DamagedCatalogError,
-    NoSuchSnapshotError,
-    UsageError,
-)
+from earmark.schemas import errors
 from earmark.schemas.reports import GcReport
-from earmark.storage.atomic_file import ABANDONED_AFTER_SECONDS, writer_has_exited
-from earmark.storage.local import LocalStore, with_links_resolved
+from earmark.storage import local
 from earmark.storage.locations import open_store
-from earmark.storage.names import name_to_text
-from earmark.storage.store import ObjectInfo, Store
+from earmark.storage.store import ObjectInfo, Store, name_to_text
 
 KEPT_SNAPSHOTS = 7
 KEPT_DAYS = 7
@@ -57,7 +48,7 @@ def gc(
         report = earmark.gc("catalog", keep_days=30)
     """
     keep, since = _retention(keep, keep_days)
-    store = with_links_resolved(open_store(catalog))
+    store = local.with_links_resolved(open_store(catalog))
     latest = load_snapshot(store)
     # Deleting is how a full disk gets mended, so gc must not need room for its lease.
     lease = nullcontext() if dry_run else hold_lease(store, "gc", latest.number, even_if_full=True)
@@ -97,9 +88,9 @@ def _retention(keep: int | None, keep_days: float | None) -> tuple[int, float]:
     if keep_days is None:
         keep_days = KEPT_DAYS if keep is None else 0
     if keep is not None and keep < 1:
-        raise UsageError(f"keep is {keep}: the latest snapshot always stays")
+        raise errors.UsageError(f"keep is {keep}: the latest snapshot always stays")
     if not keep_days >= 0:
-        raise UsageError(f"keep_days is {keep_days}: expected 0 or more")
+        raise errors.UsageError(f"keep_days is {keep_days}: expected 0 or more")
     return keep or KEPT_SNAPSHOTS, time.time() - keep_days * _DAY_SECONDS if keep_days else math.inf
 
 
@@ -121,19 +112,19 @@ def _created(store: Store, number: int, file: ObjectInfo) -> float:
     """The snapshot's own word comes first, since copying a catalog resets its files' times."""
     try:
         return datetime.fromisoformat(load_snapshot(store, number).created).timestamp()
-    except (DamagedCatalogError, NoSuchSnapshotError, ValueError):
+    except (errors.DamagedCatalogError, errors.NoSuchSnapshotError, ValueError):
         return file.modified
 
 
 def _files_of(store: Store, number: int, latest: int) -> list[str]:
     try:
         return [file.name for file in load_snapshot(store, number).files()]
-    except NoSuchSnapshotError:
+    except errors.NoSuchSnapshotError:
         if number == latest:
             raise
         return []  # another gc keeps fewer
-    except DamagedCatalogError as error:
-        raise DamagedCatalogError(
+    except errors.DamagedCatalogError as error:
+        raise errors.DamagedCatalogError(
             f"{error}; gc cannot tell what it needs. Leave it out with --keep {latest - number}"
         ) from None
 
@@ -145,7 +136,7 @@ def _abandoned_work(store: Store) -> list[ObjectInfo]:
 
 
 def _partial_files(store: Store) -> list[ObjectInfo]:
-    if not isinstance(store, LocalStore):
+    if not isinstance(store, local.LocalStore):
         return []
     folders = (*DATA_FOLDERS, WORK_FOLDER, "snapshots", "runs")
     return [info for folder in folders for info in store.list_partial_files(folder)]
@@ -153,9 +144,9 @@ def _partial_files(store: Store) -> list[ObjectInfo]:
 
 def _is_abandoned(partial: ObjectInfo, *, others_running: bool) -> bool:
     idle_seconds = time.time() - partial.modified
-    if idle_seconds > ABANDONED_AFTER_SECONDS:
+    if idle_seconds > local.ABANDONED_AFTER_SECONDS:
         return True
-    if (exited := writer_has_exited(partial.name)) is not None:
+    if (exited := local.writer_has_exited(partial.name)) is not None:
         return exited
     # A writer on another machine holds a lease, unless the lease is the very file being written.
     could_be_lease = partial.name.startswith("runs/") and idle_seconds < _LEASE_WRITE_SECONDS
@@ -163,6 +154,6 @@ def _is_abandoned(partial: ObjectInfo, *, others_running: bool) -> bool:
 
 
 def _refuse_replaced(store: Store) -> NoReturn:
-    raise CatalogError(
+    raise errors.CatalogError(
         f"{name_to_text(store.url)}: the catalog was replaced while gc ran; nothing was deleted"
     )

@@ -1,28 +1,107 @@
-"""What a catalog holds: its status, its history and its rejected files."""
+"""What a catalog holds: its status, its sources and their runs, its history and its rejects."""
 
-from __future__ import annotations
-
+import hashlib
+import json
 import os
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from typing import Any
 
-from earmark.catalog.format.parquet import read_table, rows_of
-from earmark.catalog.leases import list_leases
-from earmark.catalog.snapshots import (
-    latest_number,
-    load_snapshot,
-    reading_files_of,
-    snapshot_numbers,
-)
-from earmark.catalog.source_runs import sources_of
-from earmark.schemas.errors import DamagedCatalogError, NoSuchSnapshotError
-from earmark.schemas.reports import Reject, SchemeStatus, SnapshotStatus, Status
-from earmark.schemas.snapshot import SchemeIndex
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from earmark.catalog import snapshots
+from earmark.catalog.commit import list_leases
+from earmark.catalog.format.files import as_catalog_error, damaged, read_table, rows_of
+from earmark.schemas import reports
+from earmark.schemas.errors import DamagedCatalogError, NoSuchSnapshotError, NotFoundError
+from earmark.schemas.snapshot import TIME_FORMAT, SchemeIndex, Snapshot, TableRef
 from earmark.schemas.tables import REJECTS, TRACKS
 from earmark.storage.local import with_links_resolved
 from earmark.storage.locations import open_store
+from earmark.storage.store import SMALL_REQUEST_THREADS, Store, for_each
+
+_FOLDER = "sources/"
+_SHOWN_WITHOUT_TRACKS = timedelta(days=30)
+_COUNTS = (
+    "added",
+    "changed",
+    "removed",
+    "unchanged",
+    "rejected",
+    "still_rejected",
+    "deferred",
+    "overruled",
+)
 
 
-def status(catalog: str | os.PathLike[str]) -> Status:
+def record_run(
+    store: Store, source: str, report: reports.IngestReport, replaced: Iterable[str]
+) -> None:
+    """A night that changes nothing commits no snapshot, so each run leaves a note of its own."""
+    counts = {name: getattr(report, name) for name in _COUNTS}
+    note = {"name": source, "ended": datetime.now(UTC).strftime(TIME_FORMAT), "counts": counts}
+    store.write(_note_name(source), json.dumps(note).encode())
+    for_each(store.delete, {_note_name(one) for one in replaced if one != source})
+
+
+def sources_of(store: Store, snapshot: Snapshot) -> tuple[reports.SourceStatus, ...]:
+    """By name. One that has no tracks is shown for a month after its last run."""
+    owned, claimed = Counter[str](), Counter[str]()
+    tables = [partition.tracks for partition in snapshot.partitions if partition.tracks]
+    with ThreadPoolExecutor(SMALL_REQUEST_THREADS) as pool:
+        read = pool.map(partial(_read_note, store), [info.name for info in store.list(_FOLDER)])
+        for owners, claims in pool.map(partial(_count_sources, store), tables):
+            owned.update(owners)
+            claimed.update(claims)
+    notes = {note["name"]: note for note in read if note}
+    lately = (datetime.now(UTC) - _SHOWN_WITHOUT_TRACKS).strftime(TIME_FORMAT)
+    shown = {*owned, *claimed, *(name for name, note in notes.items() if note["ended"] > lately)}
+    return tuple(
+        reports.SourceStatus(
+            name, owned[name], claimed[name], note.get("ended"), note.get("counts")
+        )
+        for name in sorted(shown)
+        for note in [notes.get(name, {})]
+    )
+
+
+def _note_name(source: str) -> str:
+    return f"{_FOLDER}{hashlib.sha256(source.encode()).hexdigest()[:32]}.json"
+
+
+def _read_note(store: Store, name: str) -> dict[str, Any] | None:
+    """A damaged note shows as no run at all, which is what an alert should see."""
+    with suppress(NotFoundError, ValueError, KeyError, TypeError):
+        note = json.loads(store.read(name))
+        return {"name": str(note["name"]), "ended": str(note["ended"]), "counts": note["counts"]}
+    return None
+
+
+def _count_sources(store: Store, ref: TableRef) -> list[dict[str, int]]:
+    """Of owners and of claims. Only those two columns are fetched."""
+    with as_catalog_error(store, ref), store.open(ref.name) as file:
+        try:
+            table = pq.ParquetFile(file).read(
+                ["source", "claims.list.element.source"], use_threads=False
+            )
+        except pa.ArrowException:
+            raise damaged(store, ref, "is not readable as Parquet") from None
+    claims = (
+        pc.struct_field(pc.list_flatten(table["claims"]), "source")
+        if table.num_columns > 1
+        else pa.array([], pa.string())
+    )
+    counted = (pc.value_counts(column).to_pylist() for column in (table["source"], claims))
+    return [{one["values"]: one["counts"] for one in counts} for counts in counted]
+
+
+def status(catalog: str | os.PathLike[str]) -> reports.Status:
     """What the latest snapshot holds, when each source last ran, and which jobs are running.
 
     Args:
@@ -32,10 +111,10 @@ def status(catalog: str | os.PathLike[str]) -> Status:
         >>> tracks = earmark.status("catalog").tracks
     """
     store = open_store(catalog)
-    snapshot = load_snapshot(store)
-    with reading_files_of(store, snapshot):
+    snapshot = snapshots.load_snapshot(store)
+    with snapshots.reading_files_of(store, snapshot):
         sources = sources_of(store, snapshot)
-    return Status(
+    return reports.Status(
         snapshot=snapshot.number,
         format_version=snapshot.format_version,
         created=snapshot.created,
@@ -55,9 +134,9 @@ def status(catalog: str | os.PathLike[str]) -> Status:
     )
 
 
-def _scheme_status(index: SchemeIndex) -> SchemeStatus:
+def _scheme_status(index: SchemeIndex) -> reports.SchemeStatus:
     fingerprint_bytes = sum(segment.fingerprints.size for segment in index.segments)
-    return SchemeStatus(
+    return reports.SchemeStatus(
         name=index.identity.name,
         version=index.identity.version,
         kind=index.identity.kind,
@@ -72,22 +151,24 @@ def _scheme_status(index: SchemeIndex) -> SchemeStatus:
     )
 
 
-def history(catalog: str | os.PathLike[str]) -> Iterator[SnapshotStatus]:
+def history(catalog: str | os.PathLike[str]) -> Iterator[reports.SnapshotStatus]:
     """The snapshots that `gc` has kept, oldest first."""
     store = with_links_resolved(open_store(catalog))
-    for number in snapshot_numbers(store) or [latest_number(store)]:
+    for number in snapshots.snapshot_numbers(store) or [snapshots.latest_number(store)]:
         try:
-            found = load_snapshot(store, number)
+            found = snapshots.load_snapshot(store, number)
         except NoSuchSnapshotError:  # gc has just deleted it
             continue
         except DamagedCatalogError:
-            yield SnapshotStatus(number, "", "unreadable", 0, {})
+            yield reports.SnapshotStatus(number, "", "unreadable", 0, {})
         else:
             tracks = found.rows("tracks")
-            yield SnapshotStatus(number, found.created, found.operation, tracks, found.summary)
+            yield reports.SnapshotStatus(
+                number, found.created, found.operation, tracks, found.summary
+            )
 
 
-def rejects(catalog: str | os.PathLike[str]) -> list[Reject]:
+def rejects(catalog: str | os.PathLike[str]) -> list[reports.Reject]:
     """The files whose present version is not in the catalog, and why.
 
     Args:
@@ -99,14 +180,14 @@ def rejects(catalog: str | os.PathLike[str]) -> list[Reject]:
     return list(each_reject(catalog))
 
 
-def each_reject(catalog: str | os.PathLike[str]) -> Iterator[Reject]:
+def each_reject(catalog: str | os.PathLike[str]) -> Iterator[reports.Reject]:
     store = with_links_resolved(open_store(catalog))
-    snapshot = load_snapshot(store)
-    with reading_files_of(store, snapshot):
+    snapshot = snapshots.load_snapshot(store)
+    with snapshots.reading_files_of(store, snapshot):
         for partition in snapshot.partitions:
             if partition.rejects:
                 tracks = read_table(store, partition.tracks, TRACKS)
                 held = set(rows_of(tracks.select(["id", "source"])))
                 for row in rows_of(read_table(store, partition.rejects, REJECTS)):
                     track_id, source, uri, _, reason = row
-                    yield Reject(track_id, source, uri, reason, (track_id, source) in held)
+                    yield reports.Reject(track_id, source, uri, reason, (track_id, source) in held)

@@ -1,7 +1,5 @@
 """Takedowns: tracks that are removed and stay so, whatever the source holds."""
 
-from __future__ import annotations
-
 import os
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -13,9 +11,7 @@ import pyarrow as pa
 
 from earmark.catalog import commit
 from earmark.catalog.commit import ConflictError, Transaction, attempts, rebasing
-from earmark.catalog.format.deletions import with_deletions
-from earmark.catalog.format.files import FileWriter
-from earmark.catalog.format.parquet import read_table
+from earmark.catalog.format.files import FileWriter, read_table
 from earmark.catalog.format.partitions import (
     PartitionTables,
     read_range,
@@ -24,19 +20,13 @@ from earmark.catalog.format.partitions import (
     with_files,
     write_partition,
 )
-from earmark.catalog.format.track_keys import TrackKeyRange, as_track_id, place_of
+from earmark.catalog.format.track_keys import TrackKeyRange, as_track_id, place_of, with_deletions
 from earmark.catalog.snapshots import latest_number, load_snapshot, snapshot_numbers
-from earmark.schemas.errors import (
-    CatalogError,
-    DamagedCatalogError,
-    NoSuchSnapshotError,
-    UsageError,
-)
+from earmark.schemas import errors
 from earmark.schemas.reports import RemovalReport
 from earmark.schemas.snapshot import Delay, Snapshot
 from earmark.schemas.tables import REMOVALS
-from earmark.storage.names import name_to_text
-from earmark.storage.store import Store
+from earmark.storage.store import Store, name_to_text
 
 _IDS_SHOWN = 5
 
@@ -94,7 +84,9 @@ def _ids_from(transaction: Transaction, prefix: str) -> set[str]:
         found |= {track for track in ids if track.startswith(start)}
     if not found:
         where = name_to_text(store.url)
-        raise CatalogError(f"{where}: no track's id starts with {start!r}; nothing was changed")
+        raise errors.CatalogError(
+            f"{where}: no track's id starts with {start!r}; nothing was changed"
+        )
     return found
 
 
@@ -108,9 +100,9 @@ def _apply(
 ) -> RemovalReport:
     named = set(map(as_track_id, [ids] if isinstance(ids, str) else ids))
     if prefix == "":  # as a variable that is not set would give
-        raise UsageError("the prefix is empty, and would select every track")
+        raise errors.UsageError("the prefix is empty, and would select every track")
     if not (named or prefix):
-        raise UsageError("give at least one track id, or a prefix")
+        raise errors.UsageError("give at least one track id, or a prefix")
 
     def attempt(transaction: Transaction) -> RemovalReport:
         wanted = named | _ids_from(transaction, prefix) if prefix else named
@@ -124,7 +116,7 @@ def _apply(
         if unknown := edit.unknown - ids_in(lifted):
             shown = ", ".join(map(repr, sorted(unknown)[:_IDS_SHOWN]))
             more = len(unknown) - _IDS_SHOWN
-            raise CatalogError(
+            raise errors.CatalogError(
                 f"{name_to_text(transaction.store.url)}: no such track: {shown}"
                 f"{f' and {more} more' if more > 0 else ''}; nothing was changed"
             )
@@ -146,7 +138,9 @@ def _lifted_takedowns(store: Store, base: Snapshot, ids: Collection[str]) -> pa.
     places = {track: place_of(track) for track in ids}
     found, seen = [REMOVALS.empty_table()], {part.removals for part in base.partitions}
     for number in reversed(snapshot_numbers(store)) if places else ():
-        with suppress(DamagedCatalogError, NoSuchSnapshotError):  # gc may take it at any time
+        with suppress(
+            errors.DamagedCatalogError, errors.NoSuchSnapshotError
+        ):  # gc may take it at any time
             earlier = load_snapshot(store, number)
             bits = earlier.partition_bits
             numbers = {TrackKeyRange.holding(place, bits).number for place in places.values()}

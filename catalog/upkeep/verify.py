@@ -1,39 +1,126 @@
 """Checking a snapshot: every checksum, and that its tables, Parquet, shards and tiers agree."""
 
-from __future__ import annotations
-
 import errno
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 
-from earmark.catalog.format.deletions import NO_TRACK_KEYS, TrackKeys, read_deletions, track_keys_of
+from earmark.catalog.commit import hold_lease
+from earmark.catalog.format import track_keys as key_ranges
 from earmark.catalog.format.files import damaged, fetch_checked, read_checked, scratch_folder
-from earmark.catalog.format.lsh import LshTables
 from earmark.catalog.format.partitions import read_range, track_keys_by_scheme
 from earmark.catalog.format.segments import StoredFingerprint, fingerprints_in
-from earmark.catalog.format.shard import Shard, open_shard
-from earmark.catalog.format.tier import coverage_faults
-from earmark.catalog.format.track_keys import PLACE_BITS, TrackKeyRange, place_of
-from earmark.catalog.leases import hold_lease
+from earmark.catalog.format.shard import LshTables, Shard, map_arrays, open_shard
+from earmark.catalog.format.tier import (
+    ANCHOR_TABLES,
+    BAND_BITS,
+    FRAME_TABLES,
+    OpenTier,
+    coverage_faults,
+    first_frames,
+    postings_of,
+)
 from earmark.catalog.snapshots import load_snapshot, reading_files_of, require_stored
-from earmark.catalog.upkeep.verify_tiers import Postings, TierCheck
 from earmark.schemas.errors import CollectedError, DamagedCatalogError, StoreError
-from earmark.schemas.fingerprint import Fingerprint, IndexEntries, SchemeIdentity
+from earmark.schemas.fingerprint import (
+    ANCHOR_TICKS_A_FRAME,
+    Fingerprint,
+    IndexEntries,
+    SchemeIdentity,
+)
 from earmark.schemas.reports import VerifyReport
-from earmark.schemas.snapshot import FileRef, SchemeIndex, Segment, Snapshot
-from earmark.storage.checksums import forget_verified
+from earmark.schemas.snapshot import FileRef, SchemeIndex, Segment, Snapshot, Tier
+from earmark.storage.cache import forget_verified
 from earmark.storage.local import with_links_resolved
 from earmark.storage.locations import open_store
-from earmark.storage.names import name_to_text
-from earmark.storage.store import Store
+from earmark.storage.store import Store, name_to_text
+
+_TABLES = (*FRAME_TABLES, *ANCHOR_TABLES)
+_PROBES_A_SEGMENT = 128
+"""About so many, in each table."""
 
 Indexer = Callable[[Fingerprint], IndexEntries]
 _PROBES_A_TRACK = 4
 _RESTARTS = 3
 _REINDEX = "`earmark reindex` rebuilds shards and tiers from the fingerprints"
+
+
+class Postings:
+    """What a tier has to hold of one segment, gathered track by track."""
+
+    def __init__(self, segment: Segment) -> None:
+        self.entries = dict.fromkeys(_TABLES, 0)
+        self.sample: list[tuple[int, int, int]] = []
+        """Table, word, and the value with frames counted in the shard."""
+        self.frames = 0
+        self._stride = segment.frames // _PROBES_A_SEGMENT + 1
+
+    def add(self, fingerprint: Fingerprint) -> None:
+        postings = postings_of([fingerprint])
+        for table in _TABLES:
+            words, values = postings[f"words_{table}"], postings[f"values_{table}"]
+            for at in range(-self.entries[table] % self._stride, len(words), self._stride):
+                value = _moved(table, int(values[at]), self.frames)
+                self.sample.append((table, int(words[at]), value))
+            self.entries[table] += len(words)
+        self.frames += len(fingerprint)
+
+
+def _moved(table: int, value: int, frames: int) -> int:
+    return value + frames * (1 if table in FRAME_TABLES else ANCHOR_TICKS_A_FRAME << BAND_BITS)
+
+
+class TierCheck:
+    """Takes one file at a time, since a whole tier may not fit the scratch disk."""
+
+    def __init__(self, store: Store, tier: Tier, postings: Mapping[str, Postings]) -> None:
+        self._store, self._tier = store, tier
+        known = all(name in postings for name in tier.shards) and len(tier.ranges).bit_count() == 1
+        # What is wrong otherwise is reported elsewhere, and only checksums can be compared.
+        self._expected = [postings[name] for name in tier.shards] if known else []
+        self._entries: Counter[int] = Counter()
+        self._files_checked = 0
+
+    def check_file(self, number: int) -> None:
+        file = self._tier.ranges[number]
+        with scratch_folder() as scratch:
+            path = fetch_checked(self._store, file, scratch)
+            if self._expected and not self._holds_sample(path, number):
+                raise damaged(self._store, file, "disagrees with its tier's fingerprints")
+        self._files_checked += 1
+
+    def check_entries(self) -> None:
+        if self._expected and self._files_checked == len(self._tier.ranges):
+            for table in _TABLES:
+                if self._entries[table] != (due := sum(p.entries[table] for p in self._expected)):
+                    problem = f"its tier files {self._entries[table]} entries in table {table}"
+                    raise damaged(self._store, self._tier.ranges[0], f"{problem}, not {due}")
+
+    def _holds_sample(self, path: Path, number: int) -> bool:
+        arrays, frames = map_arrays(path), [postings.frames for postings in self._expected]
+        # This file stands in for all of them, and is asked only for words of its own range.
+        tier = OpenTier(_hollow_shards(frames), (arrays,) * len(self._tier.ranges))
+        shift = 32 - tier.range_bits
+        try:
+            self._entries.update({t: tier.entries(t) // len(tier.ranges) for t in _TABLES})
+            return all(
+                _moved(table, value, first) in tier.values_under(table, word)
+                for postings, first in zip(self._expected, first_frames(frames), strict=False)
+                for table, word, value in postings.sample
+                if word >> shift == number
+            )
+        except (KeyError, IndexError, ValueError):  # laid out for other shards
+            return False
+
+
+def _hollow_shards(frames: Sequence[int]) -> tuple[Shard, ...]:
+    """A tier's layout depends on nothing but its shards' lengths."""
+    keys, active, live = key_ranges.NO_TRACK_KEYS, np.empty(0, np.uint8), np.empty(0, np.bool_)
+    return tuple(Shard(keys, keys, np.empty((count, 0)), active, None, live) for count in frames)
 
 
 def verify_snapshot(
@@ -102,7 +189,7 @@ def _verify(
 
     live = _check_partitions(store, state, problems)
     for index in state.schemes:
-        known, held, postings = len(problems), [NO_TRACK_KEYS], {}
+        known, held, postings = len(problems), [key_ranges.NO_TRACK_KEYS], {}
         for segment in index.segments:
             with checking(segment.files()):
                 track_keys, due = _check_segment(store, index, segment, indexer_of, problems)
@@ -110,7 +197,7 @@ def _verify(
                 if due:
                     postings[segment.shard.name] = due
         with _collecting(problems):
-            deleted = read_deletions(store, index)
+            deleted = key_ranges.read_deletions(store, index)
             if live is not None and len(problems) == known:
                 _check_track_keys(index, np.concatenate(held), deleted, live)
         problems += [f"{index.identity.name}: {f}; {_REINDEX}" for f in coverage_faults(index)]
@@ -134,7 +221,7 @@ def _collecting(problems: list[str], remedy: str = "") -> Iterator[None]:
 
 def _check_partitions(
     store: Store, state: Snapshot, problems: list[str]
-) -> dict[str, TrackKeys] | None:
+) -> dict[str, key_ranges.TrackKeys] | None:
     """The track keys under each scheme, or None if some table is damaged."""
     parts = []
     for number, partition in enumerate(state.partitions):
@@ -144,12 +231,13 @@ def _check_partitions(
                 read_checked(store, file)
         if len(problems) > known or not partition.tracks:
             continue
-        key_range = TrackKeyRange(state.partition_bits, number)
+        key_range = key_ranges.TrackKeyRange(state.partition_bits, number)
         tables = read_range(store, state, key_range)
-        ids, found = tables.tracks["id"].to_pylist(), track_keys_of(tables.tracks)
+        ids, found = tables.tracks["id"].to_pylist(), key_ranges.track_keys_of(tables.tracks)
         placed = all(
             track_key in key_range
-            and track_key in TrackKeyRange.holding(place_of(track), PLACE_BITS)
+            and track_key
+            in key_ranges.TrackKeyRange.holding(key_ranges.place_of(track), key_ranges.PLACE_BITS)
             for track, track_key in zip(ids, found.tolist(), strict=True)
         )
         faults = {
@@ -164,7 +252,8 @@ def _check_partitions(
         return None
     names = {name for part in parts for name in part}
     return {
-        name: np.concatenate([part.get(name, NO_TRACK_KEYS) for part in parts]) for name in names
+        name: np.concatenate([part.get(name, key_ranges.NO_TRACK_KEYS) for part in parts])
+        for name in names
     }
 
 
@@ -174,7 +263,7 @@ def _check_segment(
     segment: Segment,
     indexer_of: Callable[[SchemeIdentity], Indexer],
     problems: list[str],
-) -> tuple[TrackKeys, Postings | None]:
+) -> tuple[key_ranges.TrackKeys, Postings | None]:
     """Its track keys and, if it is tiered and whole, what its tier has to hold."""
     with scratch_folder() as scratch:
         parquet = postings = None
@@ -239,10 +328,13 @@ def _is_indexed(shard: Shard, first_frame: int, first_entry: int, entries: Index
 
 
 def _check_track_keys(
-    index: SchemeIndex, held: TrackKeys, deleted: TrackKeys, live: dict[str, TrackKeys]
+    index: SchemeIndex,
+    held: key_ranges.TrackKeys,
+    deleted: key_ranges.TrackKeys,
+    live: dict[str, key_ranges.TrackKeys],
 ) -> None:
     name = index.identity.name
-    expected = np.concatenate([live.get(name, NO_TRACK_KEYS), deleted])
+    expected = np.concatenate([live.get(name, key_ranges.NO_TRACK_KEYS), deleted])
     if not np.array_equal(np.sort(held), np.sort(expected)):
         lost, stray = np.setdiff1d(expected, held), np.setdiff1d(held, expected)
         raise DamagedCatalogError(

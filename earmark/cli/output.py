@@ -3,8 +3,6 @@
 Users' text goes through `printable`, so a name can carry neither markup nor terminal codes.
 """
 
-from __future__ import annotations
-
 import json
 import logging
 import re

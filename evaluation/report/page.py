@@ -1,52 +1,198 @@
 """The report as one HTML page, with no scripts and nothing to fetch."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterable
+import base64
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
+from pathlib import Path
+from typing import NamedTuple
 
-from earmark.evaluation.experiments.keys import KEYS
-from earmark.evaluation.report import paper_sections, plots
-from earmark.evaluation.report.html import (
-    Cell,
-    counted,
-    figure_of,
-    folded,
-    graded,
-    number,
-    percent,
-    picture,
-    section,
-    table,
-)
+from earmark.evaluation.experiments.studies import KEYS
+from earmark.evaluation.report import plots
 from earmark.evaluation.statistics import FEWEST_PAIRS_FOR_1_PERCENT, Json
 from earmark.hashing.schemes.registry import SIZE_NAMES
 
 _SKIPPED_SHOWN = 50
-_HEAD = """<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
- content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>Earmark evaluation</title>
-<style>
-body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff;
-  max-width: 68rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc }
-p { max-width: 52rem }
-img { width: 100% }
-.wide { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
-th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4;
-  overflow-wrap: normal }
-thead th { vertical-align: bottom; border-bottom-color: #888 }
-th:first-child { text-align: left; white-space: nowrap }
-tbody th { font-weight: normal }
-.weak { background: #fdf0cd } .bad { background: #f6cdb8 }
-summary { cursor: pointer; margin: .8rem 0; font-weight: 600 }
-</style>
-"""
+_HEAD = Path(__file__).with_name("head.html").read_text(encoding="utf-8")
+
+
+class Cell(NamedTuple):
+    text: str
+    style: str = ""
+
+
+def percent(share: float | None, digits: int = 1) -> str:
+    return "n/a" if share is None else f"{100 * share:.{digits}f}"
+
+
+def counted(entry: Json | None, name: str, digits: int = 1) -> str:
+    """A share in percent, with its counts and its 95% interval."""
+    if not entry or entry[name] is None:
+        return "n/a"
+    counts = entry[f"{name}_counts"]
+    low, high = (percent(end, digits) for end in counts["interval"])
+    return f"{percent(entry[name], digits)} ({counts['hits']}/{counts['of']}; {low} to {high})"
+
+
+def graded(entry: Json, name: str) -> Cell:
+    """The counts alone, shaded where the share is low."""
+    if entry[name] is None:
+        return Cell("n/a")
+    style = "" if entry[name] >= 0.9 else "weak" if entry[name] >= 0.5 else "bad"
+    counts = entry[f"{name}_counts"]
+    return Cell(f"{counts['hits']}/{counts['of']}", style)
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    return "n/a" if value is None else f"{value:.{digits}f}"
+
+
+def figure_of(entry: Json, *path: str) -> float | None:
+    """The figure at a path through the report; None if the experiment could not be run."""
+    for step in path[:-1]:
+        entry = entry.get(step) or {}
+    return entry.get(path[-1])
+
+
+def table(headers: Iterable[str], rows: Iterable[Sequence[str | Cell]]) -> str:
+    def line(row: Sequence[str | Cell]) -> str:
+        first, *rest = (cell if isinstance(cell, Cell) else Cell(cell) for cell in row)
+        cells = "".join(f'<td class="{cell.style}">{escape(cell.text)}</td>' for cell in rest)
+        return f'<tr><th scope="row">{escape(first.text)}</th>{cells}</tr>'
+
+    head = "".join(f"<th>{escape(header)}</th>" for header in headers)
+    body = "\n".join(map(line, rows))
+    return f'<div class="wide"><table><thead><tr>{head}</thead><tbody>{body}</tbody></table></div>'
+
+
+def picture(draw: Callable[[Json], str], schemes: Json, needs: str, description: str) -> str:
+    able = {name: entry for name, entry in schemes.items() if entry[needs]}
+    if not able:
+        return "<p>The records are too short or too quiet for this plot.</p>"
+    return image(draw(able), description)
+
+
+def image(svg: str, description: str) -> str:
+    data = base64.b64encode(svg.encode()).decode()
+    return f'<img alt="{description}" src="data:image/svg+xml;base64,{data}">'
+
+
+def section(title: str, text: str, *parts: str) -> str:
+    return "\n".join([f"<h2>{title}</h2>", f"<p>{text}</p>", *parts])
+
+
+def folded(title: str, content: str) -> str:
+    return f"<details><summary>{title}</summary>{content}</details>"
+
+
+def databases(schemes: Json) -> str:
+    headers = ("Database", "Records", "Clips identified, %", "Attacked clips, %")
+    rows = (
+        (
+            f"{name}: {row['database']}",
+            str(row["records"]),
+            *(counted(row[side], "right_record") for side in ("original", "attacked")),
+            percent(figure_of(row, "verification", "equal_error_rate")),
+            counted(row["verification"], "detection_at_1_percent"),
+        )
+        for name, entry in schemes.items()
+        for row in entry["databases"]
+    )
+    return section(
+        "Music, speech and mixed databases",
+        "Clips of 3 s of music and 1.5 s of speech, under the periodicity paper's attacks. With "
+        "<code>--speech</code>, each kind is searched alone and the two together.",
+        table((*headers, "Equal error rate, %", "Copies accepted at 1% of impostors, %"), rows),
+    )
+
+
+def speakers(schemes: Json, takes: Json) -> str:
+    rows = (
+        (f"{name}: {row['pairs']}", *_spread(row["distance"]), counted(row, "accepted"))
+        for name, entry in schemes.items()
+        for row in entry["speakers"]
+    )
+    simulated = (
+        " <strong>They are simulated</strong>, by moving the pace and pitch of each half second of "
+        "a record. Give real ones with <code>--takes</code>."
+    )
+    return section(
+        "Speaker variability",
+        f"Distances between {takes['count']} takes of sentences.{simulated * takes['simulated']}",
+        table(("Pairs", "Mean", "Spread", "Least", "Under the paper's threshold, %"), rows),
+    )
+
+
+def sweeps(schemes: Json) -> str:
+    def accepted(sweep: str, points: list[Json]) -> str:
+        rows: Iterable[list[str | Cell]] = (
+            [name, *(graded(point, "accepted") for point in entry["sweeps"][sweep])]
+            for name, entry in schemes.items()
+        )
+        return table((sweep, *(str(point["setting"]) for point in points)), rows)
+
+    swept = next(iter(schemes.values()))["sweeps"]
+    if not swept:
+        return ""
+    return section(
+        "Filter and bit-rate sweeps",
+        "The mean distance of a copy as a fourth-order filter's edge, or the bit rate, moves.",
+        picture(plots.sweeps, schemes, "sweeps", "Distances along the sweeps"),
+        folded("Under the paper's threshold", "".join(accepted(*item) for item in swept.items())),
+    )
+
+
+def confidence(entry: Json | None) -> str:
+    if entry is None:
+        return ""
+    rows = (
+        (name, *_spread(peaks), counted(peaks, "confident"))
+        for name, peaks in entry["confidence"]["peaks"].items()
+    )
+    return section(
+        "Confidence of quantile",
+        "The first record against copies of itself and against another record, window by window "
+        "from their starts. The table has the peak confidence of all the attacked pairs.",
+        image(plots.confidence(entry), "Confidence and distance over time"),
+        table(("Pairs", "Mean", "Spread", "Least", "Over the threshold, %"), rows),
+    )
+
+
+def centroids(found: Json | None) -> str:
+    if found is None:
+        return ""
+    rows = (
+        (row["attack"], *(counted(one, "right") for one in row["features"].values()))
+        for row in found["features"]
+    )
+    return section(
+        "Centroids against tonality and MFCC",
+        "The percentage of a copy's frames whose nearest frame, among those of up to 100 records, "
+        "is the right one. Each feature has 16 values a frame.",
+        table(("Attack", *found["features"][0]["features"]), rows),
+    ) + (_false_alarm_model(found["model"]) if found["model"] else "")
+
+
+def _false_alarm_model(model: Json) -> str:
+    measured, spreads = model["distance"], model["spreads"]
+    rows = (
+        (percent(row["predicted"], 2), *(counted(row[name], "under", 2) for name in spreads))
+        for row in model["tail"]
+    )
+    return section(
+        "The centroids' false-alarm model",
+        f"Blocks of {model['block_frames']} frames fit a = {model['a']:.2f}, b = {model['b']:.2f} "
+        f"and a fourth moment of {model['mu4']:.1f}; the paper has 0.59, 0.44 and 3.0. The model "
+        f"puts unrelated blocks at 2 ± {spreads['paper']:.3f} with the paper's values and at "
+        f"2 ± {spreads['fitted']:.3f} with these. The {measured['count']} pairs here lie at "
+        f"{measured['mean']:.3f} ± {measured['spread']:.3f}. Under the threshold of 0.8, in "
+        f"percent: {counted(model, 'under_threshold', 2)}.",
+        image(plots.model_fit(model), "Autocorrelations and their fit"),
+        table(("Predicted false alarms, %", "Found, paper's values", "Found, fitted values"), rows),
+    )
+
+
+def _spread(distances: Json) -> list[str]:
+    return [number(distances[what]) for what in ("mean", "spread", "min")]
 
 
 def render_page(report: Json) -> str:
@@ -60,11 +206,11 @@ def render_page(report: Json) -> str:
         _attacks(main),
         _clip_lengths(main),
         _hash_sizes(everything),
-        paper_sections.databases(main),
-        paper_sections.speakers(main, report["takes"]),
-        paper_sections.sweeps(main),
-        paper_sections.confidence(main.get("quantile")),
-        paper_sections.centroids(report["centroids"]),
+        databases(main),
+        speakers(main, report["takes"]),
+        sweeps(main),
+        confidence(main.get("quantile")),
+        centroids(report["centroids"]),
         _keys(main, report["content_key"]),
         _broadcast(main),
     )

@@ -1,7 +1,5 @@
 """The report's figures, as SVG."""
 
-from __future__ import annotations
-
 import io
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """What reading a sound gives, as typed events, and the warnings that are worded from them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum
@@ -15,7 +13,7 @@ _HARMLESS_GAP_SECONDS = 1
 _Event = TypeVar("_Event")
 
 
-class Start(NamedTuple):
+class SoundFormat(NamedTuple):
     """Comes before a sound's first samples, and describes them as they were stored."""
 
     codec: str
@@ -146,7 +144,7 @@ class Findings:
             self.lost_seconds += event.seconds
         self._keep(event, label)
 
-    def include(self, other: Findings, label: str) -> None:
+    def include(self, other: "Findings", label: str) -> None:
         """Takes in those of one member or stream."""
         self.lost_seconds += other.lost_seconds
         self._left_unread |= other._left_unread

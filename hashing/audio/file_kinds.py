@@ -1,7 +1,5 @@
 """What a file's name suggests: for a collection, whose owner has no reason to disguise one."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Collection

@@ -1,7 +1,5 @@
 """The loops that touch every sample. Imported late, so that nothing else waits for numba."""
 
-from __future__ import annotations
-
 import numpy as np
 from numba import types
 from numpy.typing import NDArray

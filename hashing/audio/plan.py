@@ -4,8 +4,6 @@ Most sources are one file. Wherever one ends, the next is looked for. Our own pa
 that is, since FFmpeg would run on into the next file or drop it without a word.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
@@ -16,49 +14,25 @@ from typing import NamedTuple
 import av
 
 from earmark.hashing.audio.events import UndecodableError, Unread
-from earmark.hashing.audio.formats import (
-    containers,
-    flac,
-    frames,
-    ogg,
-    search,
-    streams,
-    wav,
-)
+from earmark.hashing.audio.formats import containers, frames, search, streams, tags, wav
+from earmark.hashing.audio.formats import regions as layout
 from earmark.hashing.audio.formats.demuxer import Demuxer
-from earmark.hashing.audio.formats.regions import (
-    BARE_FRAMES,
-    FRAME_STREAMS,
-    JOINABLE,
-    SLACK_BYTES,
-    TO_THE_END,
-    Extent,
-    Region,
-    Walk,
-)
-from earmark.hashing.audio.formats.signatures import ARCHIVES
-from earmark.hashing.audio.formats.tags import (
-    end_of_tags,
-    find_stray,
-    start_of_last_tags,
-    stray_bytes,
-)
-from earmark.hashing.audio.limits import Allowance
-from earmark.hashing.audio.source import ByteSource, FileSource, Window, find_all
+from earmark.hashing.audio.formats.search import ARCHIVES
+from earmark.hashing.audio.source import Allowance, ByteSource, FileSource, Window, find_all
 
-_WALKS: dict[str, Callable[[ByteSource, Region], Walk]] = {
-    **dict.fromkeys(FRAME_STREAMS, frames.FrameWalk),
+_WALKS: dict[str, Callable[[ByteSource, layout.Region], layout.Walk]] = {
+    **dict.fromkeys(layout.FRAME_STREAMS, frames.FrameWalk),
     **streams.WALKS,
     "dts": frames.DtsWalk,
-    "flac": flac.FlacWalk,
-    "ogg": ogg.OggWalk,
+    "flac": frames.FlacWalk,
+    "ogg": containers.OggWalk,
     "mov": containers.BoxWalk,
 }
 _SELF_ENDING = ("wv", "tta", "tak", "mpc", "mpc8")
 """Their demuxers stop where the file does."""
 _SAMPLES_ONLY = ("aiff", "caf", "au", "w64", "nistsphere", "sox", "ircam", "amr", "ape")
 """Any frames in these are another file's, as they hold none themselves."""
-_ONE_STREAM = (*BARE_FRAMES, *_SAMPLES_ONLY, "wav", "wv", "tta", "tak", "spdif")
+_ONE_STREAM = (*layout.BARE_FRAMES, *_SAMPLES_ONLY, "wav", "wv", "tta", "tak", "spdif")
 _UPSET_BY_JUNK = ("flac", "loas", "dts", "iff")
 _UNKNOWN_HEADER_BYTES = 1024
 """In a format that we do not parse, no other file is looked for this close to the start."""
@@ -87,9 +61,9 @@ class Attachment(NamedTuple):
 
 
 class FilePlan(NamedTuple):
-    groups: Sequence[Sequence[Region]]
+    groups: Sequence[Sequence[layout.Region]]
     """In the order of time. Those of one group are audio streams that run side by side."""
-    extent: Extent | None = None
+    extent: layout.Extent | None = None
     """None in a live stream."""
     asides: Sequence[tuple[bytes, range]] = ()
     """The large chunks or boxes that no demuxer looks into, by name."""
@@ -98,7 +72,7 @@ class FilePlan(NamedTuple):
 
     def hidden_files(self, source: ByteSource) -> list[Attachment]:
         """The asides that hold audio or an archive."""
-        large = [(name, body) for name, body in self.asides if len(body) > SLACK_BYTES]
+        large = [(name, body) for name, body in self.asides if len(body) > layout.SLACK_BYTES]
         return [
             Attachment(f"({name.decode('latin-1').strip()})", aside)
             for name, body in large
@@ -110,7 +84,7 @@ class FilePlan(NamedTuple):
 class Lineup(NamedTuple):
     """What one group of a file holds."""
 
-    streams: Sequence[Region]
+    streams: Sequence[layout.Region]
     best: int = 0
     """The stream that a player would choose."""
     attachments: Sequence[Attachment] = ()
@@ -119,25 +93,27 @@ class Lineup(NamedTuple):
     """Left open for the decoder, if there is one stream."""
 
 
-def plan_file(source: ByteSource, region: Region, allowance: Allowance) -> FilePlan:
+def plan_file(source: ByteSource, region: layout.Region, allowance: Allowance) -> FilePlan:
     """Of the file that starts at `region`."""
     if source.size is None:
         return FilePlan([[region]])
     if region.demuxer in _SELF_ENDING:
-        return FilePlan([[replace(region, limit=source.size)]], Extent(region.start, source.size))
+        return FilePlan(
+            [[replace(region, limit=source.size)]], layout.Extent(region.start, source.size)
+        )
     if region.demuxer == "wav" and (found := wav.parse(source, region.start)):
         asides = [chunk for chunk in found.chunks if chunk[0] not in (b"data", b"id3 ", b"ID3 ")]
         regions, end = wav.lay_out(source, region, found)
         return FilePlan(
-            [[one] for one in regions], Extent(end, end), asides, wav.doubt_about(found, end)
+            [[one] for one in regions], layout.Extent(end, end), asides, wav.doubt_about(found, end)
         )
-    kind = containers.UnitWalk if containers.UnitWalk.suits(source, region) else Walk
+    kind = containers.UnitWalk if containers.UnitWalk.suits(source, region) else layout.Walk
     walk = _WALKS.get(region.demuxer, kind)(source, region)
     extent = _measure(source, walk, allowance)
     return FilePlan(walk.regions(extent), extent, walk.asides)
 
 
-def line_up(source: ByteSource, group: Sequence[Region]) -> Lineup:
+def line_up(source: ByteSource, group: Sequence[layout.Region]) -> Lineup:
     """A header that FFmpeg refuses is left for the decoders to report, or to overcome."""
     first = group[0]
     with suppress(UndecodableError):
@@ -162,7 +138,7 @@ def _listed_by(demuxer: Demuxer) -> Lineup:
     return Lineup(audio, 0, files)
 
 
-def end_of_video(source: ByteSource, region: Region, extent: Extent | None) -> int:
+def end_of_video(source: ByteSource, region: layout.Region, extent: layout.Extent | None) -> int:
     """For one that has no sound, so that no decoder reads it. 0 unless it is whole."""
     if extent is None or extent.is_cut_short or extent.stray:
         return 0
@@ -184,54 +160,60 @@ def opens(source: ByteSource, offset: int) -> bool:
 
 
 def next_file(
-    source: ByteSource, region: Region, end: int | None, *, was_heard: bool
-) -> Region | None:
+    source: ByteSource, region: layout.Region, end: int | None, *, was_heard: bool
+) -> layout.Region | None:
     """What follows the file that starts at `region` and ends at `end`, if that is known."""
     after_start = region.start + 1
-    if not was_heard and region.demuxer in FRAME_STREAMS:  # whose frames were all tried
+    if not was_heard and region.demuxer in layout.FRAME_STREAMS:  # whose frames were all tried
         return search.search(source, max(end or 0, after_start))
-    if not was_heard and (region.demuxer in JOINABLE or (end and end <= after_start)):
+    if not was_heard and (region.demuxer in layout.JOINABLE or (end and end <= after_start)):
         return search.search(source, after_start)  # only its header may be at fault
     return search.next_region(source, max(end, after_start)) if end else None
 
 
-def _measure(source: ByteSource, walk: Walk, allowance: Allowance) -> Extent:
+def _measure(source: ByteSource, walk: layout.Walk, allowance: Allowance) -> layout.Extent:
     """Step to the file's end, and over any damage on the way."""
-    size, before_tags, demuxer = source.size or 0, start_of_last_tags(source), walk.region.demuxer
+    size, before_tags, demuxer = (
+        source.size or 0,
+        tags.start_of_last_tags(source),
+        walk.region.demuxer,
+    )
     offset = last = walk.first
-    is_known, stray, is_unbroken = type(walk) is not Walk, 0, True
+    is_known, stray, is_unbroken = type(walk) is not layout.Walk, 0, True
     while True:
         while offset < before_tags and (length := walk.step(offset := walk.skim(offset))):
             last, offset = offset, offset + length
             if walk.seconds:
                 allowance.check_seconds(walk.seconds - ENCODER_PADDING_SECONDS)
-        if offset <= size and before_tags <= end_of_tags(source, offset) <= size:
-            return Extent(size, offset if demuxer in BARE_FRAMES else size, stray, is_unbroken)
+        if offset <= size and before_tags <= tags.end_of_tags(source, offset) <= size:
+            return layout.Extent(
+                size, offset if demuxer in layout.BARE_FRAMES else size, stray, is_unbroken
+            )
         if offset > size or (resumed := _next_unit(source, walk, last, offset)) is None:
             break
-        stray, is_unbroken = stray + stray_bytes(source, offset, resumed), False
+        stray, is_unbroken = stray + tags.stray_bytes(source, offset, resumed), False
         offset = resumed
     if offset < size and is_known:
         if search.region_following(source, offset):
-            return Extent(offset, offset, stray, is_unbroken)
-        if not find_stray(source, offset, before_tags, 0):
-            return Extent(offset, size, stray, is_unbroken=False)
+            return layout.Extent(offset, offset, stray, is_unbroken)
+        if not tags.find_stray(source, offset, before_tags, 0):
+            return layout.Extent(offset, size, stray, is_unbroken=False)
     # It is cut short, or its size is wrong, or something else follows.
     start = last + (1 if is_known else _UNKNOWN_HEADER_BYTES)
-    bare_frames = demuxer in (*_SAMPLES_ONLY, *BARE_FRAMES)
+    bare_frames = demuxer in (*_SAMPLES_ONLY, *layout.BARE_FRAMES)
     other = search.find_embedded(source, start, size, bare_frames=bare_frames)
     limit = other.start if other else size
     is_upset = is_known and demuxer in _UPSET_BY_JUNK
-    if is_upset and find_stray(source, offset, min(limit, before_tags), SLACK_BYTES):
+    if is_upset and tags.find_stray(source, offset, min(limit, before_tags), layout.SLACK_BYTES):
         limit = min(offset + 1, limit)  # FLAC's checksum may end with a zero that was not counted
-    is_cut_short = limit + _MISCOUNTED_BYTES < offset < TO_THE_END
-    return Extent(min(offset, limit), limit, stray, False, is_cut_short)
+    is_cut_short = limit + _MISCOUNTED_BYTES < offset < layout.TO_THE_END
+    return layout.Extent(min(offset, limit), limit, stray, False, is_cut_short)
 
 
-def _next_unit(source: ByteSource, walk: Walk, last: int, offset: int) -> int | None:
+def _next_unit(source: ByteSource, walk: layout.Walk, last: int, offset: int) -> int | None:
     """Where the same file goes on after damage, unless another file comes first."""
     demuxer = walk.region.demuxer
-    if demuxer in BARE_FRAMES:
+    if demuxer in layout.BARE_FRAMES:
         found = search.next_region(source, offset)
         return found.start if found and found.start > offset and walk.step(found.start) else None
     if (sync := _SYNCS.get(demuxer)) is None:
@@ -247,12 +229,12 @@ def _next_unit(source: ByteSource, walk: Walk, last: int, offset: int) -> int | 
     return resumed if is_own else None
 
 
-def is_intact(source: ByteSource, region: Region) -> bool:
+def is_intact(source: ByteSource, region: layout.Region) -> bool:
     """Whether no packet can have been lost, so that a step in the timestamps is only a pause."""
     if region.limit is None or region.headless:
         return False
     if region.demuxer == "ogg":
-        return ogg.is_intact(region.of(source), region.start)
+        return containers.ogg_is_intact(region.of(source), region.start)
     if region.demuxer == "matroska":
         return containers.matroska_is_intact(region.of(source), region.start)
     return region.demuxer == "mov" and not region.patches

@@ -1,7 +1,5 @@
 """A recording of any kind, as blocks of mono samples. docs/audio.md says what is read and how."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
@@ -10,32 +8,19 @@ from typing import Self, cast
 
 import numpy as np
 
-from earmark.hashing.audio.events import (
-    Findings,
-    Gap,
-    NoSound,
-    Samples,
-    Start,
-    Unread,
-    Why,
-    with_silence,
-)
-from earmark.hashing.audio.limits import DEFAULT_LIMITS, Allowance, Limits
+from earmark.hashing.audio import events
 from earmark.hashing.audio.reading import Archive, Streams, read_source
-from earmark.hashing.audio.resampler import resampled
-from earmark.hashing.audio.source import AudioSource, ByteSource, open_source
+from earmark.hashing.audio.samples import resampled
+from earmark.hashing.audio.source import (
+    DEFAULT_LIMITS,
+    Allowance,
+    AudioSource,
+    ByteSource,
+    Limits,
+    open_source,
+)
 from earmark.schemas.errors import AudioError, UsageError
 from earmark.schemas.fingerprint import Floats
-
-__all__ = [
-    "DEFAULT_LIMITS",
-    "AudioInfo",
-    "AudioReader",
-    "AudioSource",
-    "Limits",
-    "open_audio",
-    "read_audio",
-]
 
 _MAX_WARNINGS = 10
 
@@ -60,7 +45,7 @@ class AudioReader:
     def __init__(self, source: ByteSource, allowance: Allowance, resources: ExitStack) -> None:
         self.name = allowance.name
         self._events = resources.enter_context(closing(read_source(source, allowance)))
-        self._resources, self._findings = resources, Findings(_MAX_WARNINGS)
+        self._resources, self._findings = resources, events.Findings(_MAX_WARNINGS)
         self._format = (0, 0, "")
         self._tags: dict[str, str] = {}
         self._seconds, self._started = 0.0, False
@@ -79,30 +64,30 @@ class AudioReader:
             self._seconds, *self._format, self._tags, findings.warnings, findings.incomplete
         )
 
-    def blocks(self) -> Iterator[Samples]:
+    def blocks(self) -> Iterator[events.Samples]:
         """A second or a few at a time. What is damaged is silence."""
         if self._started:
             raise UsageError(f"{self.name}: a reader can be read only once")
         self._started = True
         streams: list[Streams] = []
-        for event in with_silence(self._events):
+        for event in events.with_silence(self._events):
             match event:
-                case Samples():
+                case events.Samples():
                     self._seconds += event.seconds
                     yield event
-                case Start(codec, rate, channels, read_tags):
+                case events.SoundFormat(codec, rate, channels, read_tags):
                     self._format, self._tags = (rate, channels, codec), read_tags()
-                case Gap() | Unread():
+                case events.Gap() | events.Unread():
                     self._findings.add(event)
                 case Streams():
                     streams.append(event)
                 case Archive(region):
-                    self._findings.add(Unread(Why.ARCHIVE, region.start))
-                case NoSound(cause):
+                    self._findings.add(events.Unread(events.Why.ARCHIVE, region.start))
+                case events.NoSound(cause):
                     raise AudioError(self.name, cause)
         if streams:
             total = sum(1 + len(one.others) for one in streams)
-            self._findings.add(Unread(Why.OTHER_STREAMS, streams[0].chosen, total))
+            self._findings.add(events.Unread(events.Why.OTHER_STREAMS, streams[0].chosen, total))
 
     def samples(self, rate: int) -> Iterator[Floats]:
         """The blocks, all at one rate."""

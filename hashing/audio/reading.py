@@ -3,8 +3,6 @@
 Three consumers take these events: `reader` for ingest, `upload` for queries, and the monitor.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -15,31 +13,31 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from earmark.hashing.audio import plan
-from earmark.hashing.audio.decoders import fast_path
-from earmark.hashing.audio.decoders.decoder import Decoder, Pcm
-from earmark.hashing.audio.decoders.ffmpeg import FFmpegDecoder
-from earmark.hashing.audio.decoders.timeline import Clock
-from earmark.hashing.audio.decoders.uncompressed import (
+from earmark.hashing.audio.decoders import ffmpeg
+from earmark.hashing.audio.decoders.decoder import (
     LIBSNDFILE_FORMATS,
+    Decoder,
     LibsndfileDecoder,
+    Pcm,
     open_plain_wav,
 )
-from earmark.hashing.audio.events import Gap, NoSound, Samples, Start, UndecodableError, Unread, Why
-from earmark.hashing.audio.formats import search
-from earmark.hashing.audio.formats.demuxer import Demuxer
-from earmark.hashing.audio.formats.regions import (
-    BARE_FRAMES,
-    HOLE_BYTES,
-    SLACK_BYTES,
-    Extent,
-    Region,
+from earmark.hashing.audio.decoders.ffmpeg import Clock, FFmpegDecoder
+from earmark.hashing.audio.events import (
+    Gap,
+    NoSound,
+    Samples,
+    SoundFormat,
+    UndecodableError,
+    Unread,
+    Why,
 )
-from earmark.hashing.audio.formats.signatures import ARCHIVES
+from earmark.hashing.audio.formats import regions, search
+from earmark.hashing.audio.formats.demuxer import Demuxer
+from earmark.hashing.audio.formats.search import ARCHIVES
 from earmark.hashing.audio.formats.tags import find_stray, start_of_last_tags
-from earmark.hashing.audio.limits import Allowance
 from earmark.hashing.audio.plan import Attachment, Lineup
 from earmark.hashing.audio.samples import Downmixer
-from earmark.hashing.audio.source import ByteSource, has_hole, read_at
+from earmark.hashing.audio.source import Allowance, ByteSource, has_hole, read_at
 
 _MAX_FAILED_FILES = 20
 _MAX_FILES = 10_000
@@ -61,29 +59,29 @@ class Streams(NamedTuple):
 
     chosen: int
     """The one whose samples follow."""
-    others: dict[int, Region]
+    others: dict[int, regions.Region]
     """For `read_stream`."""
 
 
 class Archive(NamedTuple):
     """The rest of the source starts with one."""
 
-    region: Region
+    region: regions.Region
 
 
-Event: TypeAlias = Start | Samples | Gap | Unread | Streams | Attachment | Archive | NoSound
+Event: TypeAlias = SoundFormat | Samples | Gap | Unread | Streams | Attachment | Archive | NoSound
 
 
 def read_source(source: ByteSource, allowance: Allowance) -> Generator[Event, None, None]:
     """One sound: the best audio stream of each file in the source, end to end."""
-    return _Sound(source, allowance).every_file()
+    return _SoundReader(source, allowance).every_file()
 
 
 def read_stream(
-    source: ByteSource, region: Region, allowance: Allowance
+    source: ByteSource, region: regions.Region, allowance: Allowance
 ) -> Generator[Event, None, None]:
     """One of the other streams that `read_source` has named."""
-    return _Sound(source, allowance).one_stream(region)
+    return _SoundReader(source, allowance).one_stream(region)
 
 
 class _Outcome(NamedTuple):
@@ -98,24 +96,24 @@ class _Outcome(NamedTuple):
     is_mute_video: bool = False
 
 
-class _Sound:
+class _SoundReader:
     def __init__(self, source: ByteSource, allowance: Allowance) -> None:
         self._source, self._allowance = source, allowance
-        self._timeline = _Timeline(allowance)
+        self._mixdown = _Mixdown(allowance)
         self._stream_count = 0
 
-    def one_stream(self, region: Region) -> Generator[Event, None, None]:
+    def one_stream(self, region: regions.Region) -> Generator[Event, None, None]:
         outcome = yield from self._region(region, Clock())
         yield from filter(None, [outcome.cut_short])
-        yield from self._timeline.finish()
+        yield from self._mixdown.finish()
         if not outcome.was_heard:
             yield NoSound(str(outcome.failure))
 
     def every_file(self) -> Generator[Event, None, None]:
-        source, timeline = self._source, self._timeline
+        source, mixdown = self._source, self._mixdown
         region = search.first_region(source)
         clock = Clock(0.0 if region and region.missing_bytes and region.headless else None)
-        claimed_to, slack, failures, is_mute = 0, SLACK_BYTES, 0, False
+        claimed_to, slack, failures, is_mute = 0, regions.SLACK_BYTES, 0, False
         cause: str | None = None
         cut_short: Unread | None = None
         for _ in count() if self._allowance.limits.max_seconds is None else range(_MAX_FILES):
@@ -125,7 +123,7 @@ class _Sound:
             outcome = yield from self._file(region, file, clock)
             end, next_slack = _end_of(region, file.extent, outcome)
             if is_claimed := outcome.was_heard or outcome.is_mute_video:
-                torn = _TORN_BYTES.get(region.demuxer, HOLE_BYTES) if region.headless else 0
+                torn = _TORN_BYTES.get(region.demuxer, regions.HOLE_BYTES) if region.headless else 0
                 yield from self._unclaimed(claimed_to, region.start, max(slack, torn), cause)
                 claimed_to, slack, failures, cause = end or 0, next_slack, 0, None
                 cut_short, is_mute = outcome.cut_short, is_mute or outcome.is_mute_video
@@ -136,20 +134,20 @@ class _Sound:
             if cut_short and not goes_on:
                 yield cut_short
                 cut_short = None
-            if following and following.headless and not timeline.seconds:
+            if following and following.headless and not mixdown.seconds:
                 clock = Clock(0.0)
             elif not (goes_on and following and following.start != end):
                 clock = Clock()
             region = following
         yield from filter(None, [cut_short])
         archive = region if region and region.demuxer in ARCHIVES else None
-        if timeline.seconds or archive or is_mute:
+        if mixdown.seconds or archive or is_mute:
             end = archive.start if archive else start_of_last_tags(source)
             yield from self._unclaimed(claimed_to, end, slack, cause)
-        yield from timeline.finish()
+        yield from mixdown.finish()
         if archive:
             yield Archive(archive)
-        if not timeline.seconds:
+        if not mixdown.seconds:
             seen = "no audio stream" if is_mute else "an archive, not audio" if archive else None
             yield NoSound(cause or seen or search.why_not_audio(source), is_mute)
 
@@ -160,10 +158,10 @@ class _Sound:
             yield Unread(Why.UNCLAIMED, start, end, cause or "not known audio")
 
     def _file(
-        self, start: Region, file: plan.FilePlan, clock: Clock
+        self, start: regions.Region, file: plan.FilePlan, clock: Clock
     ) -> Generator[Event, None, _Outcome]:
-        timeline, extent, streams_before = self._timeline, file.extent, self._stream_count
-        seconds_before, lost_before = timeline.seconds, timeline.filled_seconds
+        mixdown, extent, streams_before = self._mixdown, file.extent, self._stream_count
+        seconds_before, lost_before = mixdown.seconds, mixdown.filled_seconds
         whole = outcome = _Outcome()
         for number, group in enumerate(file.groups):
             yield from filter(None, [outcome.cut_short])
@@ -181,7 +179,7 @@ class _Sound:
                 yield Unread(Why.STREAM, region.start, outcome.failure)
         yield from filter(None, [file.doubt])
         yield from file.hidden_files(self._source)
-        cut_short, lost = outcome.cut_short, timeline.filled_seconds - lost_before
+        cut_short, lost = outcome.cut_short, mixdown.filled_seconds - lost_before
         has_streams = self._stream_count > streams_before
         by_size = (
             whole.judged_by_size
@@ -191,14 +189,14 @@ class _Sound:
         )
         if extent and extent.is_cut_short and by_size:
             cut_short = cut_short or Unread(Why.CUT_SHORT)
-        if extent and (heard := timeline.seconds - seconds_before - lost) > 0:
+        if extent and (heard := mixdown.seconds - seconds_before - lost) > 0:
             # Stray bytes that took the place of sound have been reported as a gap.
             explained = 2 * lost * (extent.end - start.start - extent.stray) / heard
-            if extent.stray > HOLE_BYTES + explained:
+            if extent.stray > regions.HOLE_BYTES + explained:
                 yield Unread(Why.BETWEEN_FRAMES, extent.stray)
         return whole._replace(cut_short=cut_short)
 
-    def _choose(self, lineup: Lineup) -> Generator[Streams, None, Region]:
+    def _choose(self, lineup: Lineup) -> Generator[Streams, None, regions.Region]:
         """A broadcast master has a stream for each channel, and the first may be unused."""
         streams = lineup.streams
         if len(streams) == 1:
@@ -213,7 +211,7 @@ class _Sound:
         )
         return streams[chosen]
 
-    def _is_audible(self, region: Region, sharers: int) -> bool:
+    def _is_audible(self, region: regions.Region, sharers: int) -> bool:
         """Decodes up to the first sound, within its share of the limit on length."""
         seconds = 0.0
         with suppress(UndecodableError), closing(self._ffmpeg(region, Clock())) as decoder:
@@ -227,11 +225,11 @@ class _Sound:
         return False
 
     def _region(
-        self, region: Region, clock: Clock, opened: Demuxer | None = None
+        self, region: regions.Region, clock: Clock, opened: Demuxer | None = None
     ) -> Generator[Event, None, _Outcome]:
         """Each decoder takes over, at the same sample, from one that could not go on."""
-        timeline, outcome, done = self._timeline, _Outcome(), 0
-        before, clock_before = timeline.seconds + timeline.skipped_seconds, clock.next_seconds
+        mixdown, outcome, done = self._mixdown, _Outcome(), 0
+        before, clock_before = mixdown.seconds + mixdown.skipped_seconds, clock.next_seconds
         for open_decoder, is_second_opinion in self._decoders(region, clock, opened):
             if outcome.was_heard and not is_second_opinion:
                 continue
@@ -252,25 +250,25 @@ class _Sound:
                         self._allowance.check_seconds(least - plan.ENCODER_PADDING_SECONDS)
                     for event in _after(decoder.events(), done):
                         done += len(event.channels[0]) if isinstance(event, Pcm) else 0
-                        yield from timeline.add(event, decoder)
+                        yield from mixdown.add(event, decoder)
                     if not done:
                         raise UndecodableError(f"no {decoder.codec} audio in it could be decoded")
-                    seconds = timeline.seconds + timeline.skipped_seconds - before
+                    seconds = mixdown.seconds + mixdown.skipped_seconds - before
                     cut_short = self._shortfall(region, decoder, seconds)
                     outcome = _Outcome(
                         True, None, cut_short, decoder.read_to, decoder.judged_by_size
                     )
-            except fast_path.FallBackError:
+            except ffmpeg.FallBackError:
                 continue
             except UndecodableError as error:
                 outcome = _Outcome(done > 0, outcome.failure or str(error))
                 if done:
-                    yield Unread(Why.STOPPED, timeline.seconds, error)
+                    yield Unread(Why.STOPPED, mixdown.seconds, error)
             if is_second_opinion and done > done_before:
                 yield Unread(Why.DISPUTED, region.limit)
         return outcome
 
-    def _shortfall(self, region: Region, decoder: Decoder, seconds: float) -> Unread | None:
+    def _shortfall(self, region: regions.Region, decoder: Decoder, seconds: float) -> Unread | None:
         stated = decoder.stated_seconds or 0
         if stated <= seconds + _SHORTFALL_SECONDS:
             return None
@@ -281,12 +279,12 @@ class _Sound:
         return Unread(Why.SHORT_OF_TIME, seconds, stated)
 
     def _decoders(
-        self, region: Region, clock: Clock, opened: Demuxer | None
+        self, region: regions.Region, clock: Clock, opened: Demuxer | None
     ) -> Iterator[tuple[Callable[[], Decoder], bool]]:
         """In the order to try them, and whether each is a second opinion on where the file ends."""
         source, is_file = self._source, region.limit is not None
-        if region.uniform and fast_path.suits(region) and clock.next_seconds is None:
-            yield partial(fast_path.FastDecoder, source, region, region.uniform), False
+        if region.uniform and ffmpeg.suits_fast_decoder(region) and clock.next_seconds is None:
+            yield partial(ffmpeg.FastDecoder, source, region, region.uniform), False
 
         def preferred() -> Decoder:
             if region.demuxer == "wav" and is_file:
@@ -302,13 +300,15 @@ class _Sound:
         if region.limit_is_guess:  # Our parsing may add to what FFmpeg reads, but not take away.
             yield partial(self._ffmpeg, replace(region, limit=source.size), clock), True
 
-    def _ffmpeg(self, region: Region, clock: Clock, opened: Demuxer | None = None) -> Decoder:
+    def _ffmpeg(
+        self, region: regions.Region, clock: Clock, opened: Demuxer | None = None
+    ) -> Decoder:
         source = self._source
         is_intact = cache(partial(plan.is_intact, source, region))
         return FFmpegDecoder(source, opened or Demuxer(source, region), clock, is_intact)
 
 
-class _Timeline:
+class _Mixdown:
     """Mixes what the decoders give to mono, and settles the length of the gaps between."""
 
     def __init__(self, allowance: Allowance) -> None:
@@ -328,7 +328,7 @@ class _Timeline:
             return
         channels, rate = event
         if self._mixer is None:
-            yield Start(decoder.codec, rate, len(channels), decoder.tags)
+            yield SoundFormat(decoder.codec, rate, len(channels), decoder.tags)
         if self._mixer is None or self._gap or self._format != (rate, len(channels)):
             self._mixer, self._format = Downmixer(rate), (rate, len(channels))
         if gap := self._gap:
@@ -357,19 +357,21 @@ class _Timeline:
         self._allowance.spend_seconds(seconds)
 
 
-def _end_of(region: Region, extent: Extent | None, outcome: _Outcome) -> tuple[int | None, int]:
+def _end_of(
+    region: regions.Region, extent: regions.Extent | None, outcome: _Outcome
+) -> tuple[int | None, int]:
     """Where a file ends, and how many stray bytes after that may still be its own."""
     read_to = outcome.read_to
     if extent is None:
-        return read_to or None, SLACK_BYTES
+        return read_to or None, regions.SLACK_BYTES
     if extent.end <= region.start and (outcome.was_heard or outcome.is_mute_video):
         read_to = read_to or extent.limit
-    has_size = region.demuxer == "au" and extent.end > region.start + SLACK_BYTES
+    has_size = region.demuxer == "au" and extent.end > region.start + regions.SLACK_BYTES
     # Some demuxers make packets of whatever follows.
-    if read_to <= extent.end or has_size or region.demuxer in BARE_FRAMES:
-        return max(extent.end, 1), SLACK_BYTES
+    if read_to <= extent.end or has_size or region.demuxer in regions.BARE_FRAMES:
+        return max(extent.end, 1), regions.SLACK_BYTES
     end = min(read_to, extent.limit)
-    return end, HOLE_BYTES + round(_INDEX_SHARE * (end - region.start))
+    return end, regions.HOLE_BYTES + round(_INDEX_SHARE * (end - region.start))
 
 
 def _after(events: Iterator[Pcm | Gap], samples: int) -> Iterator[Pcm | Gap]:

@@ -1,7 +1,5 @@
 """How two aligned hashes of any scheme are compared."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.hashing.schemes.dsp.distances import bit_error_rate
+from earmark.hashing.schemes.dsp.framing import bit_error_rate
 from earmark.hashing.schemes.papers.base import PaperScheme, bit_signs
-from earmark.hashing.schemes.protocol import Scheme
+from earmark.hashing.schemes.registry import Scheme
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
 _CLIP_SECONDS = 6

@@ -6,7 +6,7 @@ resources:
 images:
   - name: earmark
     newName: registry.example.com/earmark
-    newTag: 0.1.0
+    newTag: 0.3.0
 configMapGenerator:
   - name: earmark
     literals:

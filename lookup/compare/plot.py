@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from earmark.lookup.compare.results import Comparison
+from earmark.lookup.compare.align import Comparison
 from earmark.schemas.errors import InputError, UsageError
 
 if TYPE_CHECKING:

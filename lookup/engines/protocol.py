@@ -1,9 +1,7 @@
 """The protocol between a catalog and the search engine of one scheme."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, Self
 
 from earmark.schemas.errors import UsageError
 from earmark.schemas.fingerprint import Fingerprint, Floats
@@ -23,9 +21,7 @@ class SearchOptions:
     """Whether `contrast` also finds a track that is reversed, shifted in frequency or in pieces."""
 
     @classmethod
-    def checked(
-        cls, effort: Effort | str, false_match_rate: float, *, live: bool = False
-    ) -> SearchOptions:
+    def checked(cls, effort: Effort | str, false_match_rate: float, *, live: bool = False) -> Self:
         """Options from a user's arguments."""
         if effort not in list(Effort):
             raise UsageError(f"unknown effort {effort!r}; choose from {', '.join(Effort)}")

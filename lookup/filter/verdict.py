@@ -1,11 +1,9 @@
 """From an upload's matches to a decision, by a policy. Nothing here touches audio."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from earmark.lookup.filter.policy import Decision, Level, Policy, Ruling, Rulings, rulings_of
 from earmark.schemas.results import Identification, Match, Sound, place_label
@@ -114,7 +112,7 @@ class _Amount:
     track_share: float
 
     @classmethod
-    def of(cls, matches: Sequence[Match], upload_seconds: float) -> _Amount:
+    def of(cls, matches: Sequence[Match], upload_seconds: float) -> Self:
         """`track_share` has a meaning only if the matches are of one track."""
         in_upload = _covered((match.query_start, match.query_end) for match in matches)
         in_track = _covered((match.track_start, match.track_end) for match in matches)

@@ -1,7 +1,5 @@
 """Decoding a stream in a thread of its own, so that stalls can be timed."""
 
-from __future__ import annotations
-
 import logging
 import os
 import queue
@@ -13,18 +11,15 @@ from enum import Enum
 from itertools import takewhile
 from typing import BinaryIO, cast
 
-from earmark.hashing.audio.limits import NO_LIMITS
-from earmark.hashing.audio.reader import AudioSource, open_audio
-from earmark.lookup.http_urls import is_http, public_name
-from earmark.lookup.monitor.complaints import Complaints
-from earmark.lookup.monitor.live.decoder import LiveDecoder
+from earmark.hashing.audio.reader import open_audio
+from earmark.hashing.audio.source import NO_LIMITS, AudioSource
+from earmark.lookup.monitor.live.decoder import DEAF, Complaints, LiveDecoder, Watchdog
 from earmark.lookup.monitor.live.splices import Chunks
-from earmark.lookup.monitor.live.watchdog import DEAF, Watchdog
-from earmark.lookup.monitor.web.client import CHUNK_BYTES, NETWORK_ERRORS, cause_of
-from earmark.lookup.monitor.web.stream import HttpStream
+from earmark.lookup.monitor.web.stream import CHUNK_BYTES, NETWORK_ERRORS, HttpStream, cause_of
 from earmark.lookup.queries import name_of, opened
 from earmark.schemas.errors import AudioError, InputError, StoreError
 from earmark.schemas.fingerprint import Floats
+from earmark.storage.locations import is_http, public_name
 
 log = logging.getLogger("earmark.monitor")
 

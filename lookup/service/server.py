@@ -1,7 +1,5 @@
 """Running the service."""
 
-from __future__ import annotations
-
 import asyncio
 import math
 import os
@@ -15,17 +13,16 @@ from contextlib import contextmanager
 import uvicorn
 import uvloop
 
-from earmark.catalog.format.parts import Part
+from earmark.catalog.format.track_keys import Part
 from earmark.lookup.engines.protocol import SearchOptions
 from earmark.lookup.filter.policy import Policy, PolicySource
-from earmark.lookup.keys import KeySource, load_key
+from earmark.lookup.queries import KeySource, load_key
 from earmark.lookup.service.nodes.front import Front
 from earmark.lookup.service.nodes.node import Node
 from earmark.lookup.service.settings import TOKEN_VARIABLE, ServiceLimits
 from earmark.lookup.service.supervisor import Supervisor
 from earmark.lookup.service.web.app import create_app
-from earmark.lookup.service.web.gate import is_loopback
-from earmark.lookup.service.web.request_log import log_to_stderr
+from earmark.lookup.service.web.lookups import is_loopback, log_to_stderr
 from earmark.lookup.service.worker import Setup
 from earmark.schemas.errors import EarmarkError, UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort

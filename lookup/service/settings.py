@@ -1,6 +1,4 @@
-"""How a service is set up."""
-
-from __future__ import annotations
+"""How a service is set up, and how it refuses a request."""
 
 import math
 from dataclasses import dataclass, field, fields
@@ -10,6 +8,27 @@ from earmark.storage.capacity import usable_cores
 
 TOKEN_VARIABLE = "EARMARK_TOKEN"
 _MOST_DEFAULT_WORKERS = 8
+
+_HEADERS = {
+    401: {"WWW-Authenticate": "Bearer"},
+    429: {"Retry-After": "1"},
+    503: {"Retry-After": "5"},
+}
+# Clients branch on these, so they never change. docs/http.md lists them.
+_CODES = {
+    400: "bad_request",
+    401: "unauthorized",
+    403: "forbidden",
+    404: "not_found",
+    405: "method_not_allowed",
+    408: "upload_stalled",
+    413: "too_large",
+    421: "partial_node",
+    429: "busy",
+    500: "internal",
+    503: "unavailable",
+}
+INTERNAL_ERROR = "internal error; the service's log has the cause"
 
 
 def default_workers() -> int:
@@ -42,3 +61,12 @@ class ServiceLimits:
         for limit in fields(self):
             if not 0 < (value := getattr(self, limit.name)) < math.inf:
                 raise UsageError(f"{limit.name} is a number above 0, not {value}")
+
+
+class Refusal(Exception):
+    def __init__(self, status: int, cause: str, code: str | None = None) -> None:
+        """`code` is for a status that has several causes."""
+        super().__init__(cause)
+        self.status = status
+        self.code = code or _CODES.get(status, _CODES[400])
+        self.headers = _HEADERS.get(status)

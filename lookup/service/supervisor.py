@@ -1,7 +1,5 @@
 """Keeping the workers alive, busy, and all on the newest sound snapshot."""
 
-from __future__ import annotations
-
 import asyncio
 import io
 import json
@@ -16,22 +14,27 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, BinaryIO
 
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Info, ProcessCollector
+
 from earmark.catalog.snapshots import latest_id
-from earmark.isolation.pool import ProcessPool
-from earmark.isolation.process import Call, CrashError, LentFile, Process, Result, StartError
-from earmark.lookup.filter.policy import PolicySource
+from earmark.isolation import pool
+from earmark.lookup.filter.policy import IdentifiedPolicy, Policy, PolicySource, identified
 from earmark.lookup.service import worker as work
-from earmark.lookup.service.metrics import Metrics
-from earmark.lookup.service.policy_watch import PolicyWatch
-from earmark.lookup.service.refusal import Refusal
-from earmark.lookup.service.settings import TOKEN_VARIABLE
-from earmark.lookup.service.worker import Job, Opened, Reply, Setup
-from earmark.schemas.errors import CatalogError, EarmarkError, UsageError
+from earmark.lookup.service.settings import TOKEN_VARIABLE, Refusal
+from earmark.lookup.service.worker import LookupTask, Opened, Reply, Setup
+from earmark.schemas.errors import CatalogError, EarmarkError, InputError, UsageError
+from earmark.schemas.results import kept_name
 from earmark.schemas.snapshot import SnapshotId
-from earmark.schemas.uploads import kept_name
-from earmark.storage.locations import open_store
+from earmark.storage.locations import locate, open_store
+from earmark.storage.store import name_to_text
 
 log = logging.getLogger("earmark.service")
+
+_SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
+
+_TICK_SECONDS = 0.1
+_SETTLE_SECONDS = 0.2
+"""A file that is half written can be a valid policy, with some of its rules missing."""
 
 _WATCH_SECONDS = 0.1
 _RESTART_PAUSE_SECONDS = 2
@@ -40,6 +43,126 @@ _POLL_PATIENCE_SECONDS = 120
 _LEAST_QUEUE_SECONDS = 60
 _Task = Callable[[], tuple[Any, ...]]
 """Gives a function and its arguments once a worker is free, when the snapshot may be newer."""
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+
+        def counter(name: str, meaning: str, *labels: str) -> Counter:
+            return Counter(f"earmark_{name}", meaning, labels, registry=registry)
+
+        def gauge(name: str, meaning: str) -> Gauge:
+            return Gauge(f"earmark_{name}", meaning, registry=registry)
+
+        self.requests = counter("requests", "HTTP requests answered.", "route", "status")
+        self.answers = counter("answers", "Uploads by their answer.", "action", "outcome")
+        self.kept = counter("kept", "Uploads whose fingerprints were to be kept.", "outcome")
+        for outcome in ("written", "failed"):  # From 0, so that an alert sees the first failure.
+            self.kept.labels(outcome)
+        self.restarts = counter("worker_restarts", "Workers that crashed or stalled.")
+        self.snapshot_failures = counter("snapshot_failures", "Failed tries at a new snapshot.")
+        self.in_progress = gauge("requests_in_progress", "Uploading, waiting or running.")
+        self.workers = gauge("workers", "Workers that have the catalog open.")
+        self.snapshot = gauge("snapshot", "The snapshot in use.")
+        self.latest_snapshot = gauge("latest_snapshot", "The newest snapshot seen in the catalog.")
+        self.stale = gauge("snapshot_stale", "1 unless the snapshot in use is known to be newest.")
+        self.policy = Info("earmark_policy", "The policy in force.", registry=registry)
+        self.policy_stale = gauge("policy_stale", "1 while the policy's file cannot be used.")
+        self.policy_failures = counter("policy_failures", "Failed tries to read the policy.")
+        self.policy_warnings = gauge("policy_warnings", "Kinds of names that the catalog lacks.")
+        self.seconds = Histogram(
+            "earmark_request_seconds",
+            "From a request's headers to its answer.",
+            ["route"],
+            buckets=_SECONDS,
+            registry=registry,
+        )
+
+
+class FrontMetrics:
+    def __init__(self, registry: CollectorRegistry) -> None:
+        self.covered = Gauge(
+            "earmark_parts_covered", "1 while every part has a node.", registry=registry
+        )
+        self.up = Gauge("earmark_node_up", "1 while it is warm.", ["node"], registry=registry)
+        self.searches = Counter(
+            "earmark_node_searches", "Searches that ended.", ["node", "outcome"], registry=registry
+        )
+        self.failovers = Counter(
+            "earmark_failovers", "Searches given to a further replica.", registry=registry
+        )
+
+
+class PolicyWatch:
+    def __init__(self, source: PolicySource, metrics: Metrics) -> None:
+        self._metrics, self._asked = metrics, False
+        location = None if isinstance(source, Policy) else os.fspath(source)
+        # A pipe can be read only once.
+        can_change = location and ("://" in location or os.path.isfile(location))
+        self._location = location if can_change else None
+        self._version: object = None
+        self._failure: str | None = None
+        self._adopt(identified(source))
+
+    def read_soon(self) -> None:
+        """Safe in a signal handler."""
+        self._asked = True
+
+    async def follow(self, poll_seconds: float) -> None:
+        due = time.monotonic() + poll_seconds
+        while True:
+            await asyncio.sleep(_TICK_SECONDS)
+            if self._asked:
+                self._asked, self._version, self._failure, due = False, None, None, 0
+                what = "reading the policy again" if self._location else "no policy file to read"
+                log.warning("SIGHUP: %s; SIGTERM stops the service", what)
+            if self._location and time.monotonic() >= due:
+                await self._look(self._location)
+                due = time.monotonic() + poll_seconds
+
+    async def _look(self, location: str) -> None:
+        try:
+            found = await asyncio.to_thread(self._read_if_changed, location)
+        except (EarmarkError, OSError) as error:
+            self._version = None
+            self._metrics.policy_failures.inc()
+            self._metrics.policy_stale.set(1)
+            if self._failure != str(error):
+                log.error("keeping policy %s: %s", self.current.digest, error)
+            self._failure = str(error)
+            return
+        if found:
+            self._failure = None
+            self._metrics.policy_stale.set(0)
+            if found.digest != self.current.digest:
+                self._adopt(found)
+
+    def _read_if_changed(self, location: str) -> IdentifiedPolicy | None:
+        if (version := _version_of(location)) == self._version:
+            return None
+        time.sleep(_SETTLE_SECONDS)
+        found = identified(location)
+        if _version_of(location) != version:
+            return None
+        if not version[0] and found.digest != self.current.digest:  # as a full disk leaves it
+            raise InputError(f"{name_to_text(location)}: the file has become empty")
+        self._version = version
+        return found
+
+    def _adopt(self, policy: IdentifiedPolicy) -> None:
+        self.current = policy
+        self._metrics.policy.info({"digest": policy.digest})
+        if self._location:
+            log.info("now on policy %s, from %s", policy.digest, name_to_text(self._location))
+
+
+def _version_of(location: str) -> tuple[object, ...]:
+    """The size comes first."""
+    store, name = locate(location)
+    info = store.stat(name)
+    return info.size, info.version
 
 
 class Supervisor:
@@ -59,8 +182,8 @@ class Supervisor:
         self._warned: set[str] = set()
         self._poll_seconds = poll_seconds
         # Of size 0, so that it holds only workers that have the catalog open.
-        self._pool = ProcessPool(0, environment={TOKEN_VARIABLE: ""}, plain_data=True)
-        self._ready: set[Process] = set()
+        self._pool = pool.ProcessPool(0, environment={TOKEN_VARIABLE: ""}, plain_data=True)
+        self._ready: set[pool.Process] = set()
         self._threads = ThreadPoolExecutor(setup.limits.max_requests + setup.limits.workers + 2)
         self.has_opened = False
         self.working = 0
@@ -106,7 +229,7 @@ class Supervisor:
         self._pool.close()
         self._threads.shutdown()
 
-    async def answer(self, job: Job, upload: BinaryIO | None = None) -> Reply:
+    async def answer(self, job: LookupTask, upload: BinaryIO | None = None) -> Reply:
         return await self._work(upload, lambda: (work.answer, job, self.snapshot))
 
     async def keep(
@@ -151,7 +274,7 @@ class Supervisor:
         self, upload: BinaryIO | None, task: _Task, timeout: float, abandoned: threading.Event
     ) -> Reply:
         file, patience = upload or io.BytesIO(), self._queue_seconds
-        lent = LentFile(file, file.seek(0, os.SEEK_END))
+        lent = pool.LentFile(file, file.seek(0, os.SEEK_END))
         while True:
             try:
                 worker = self._pool.acquire(patience)
@@ -160,14 +283,14 @@ class Supervisor:
             try:
                 if abandoned.is_set():
                     raise Refusal(400, "nobody waits for the answer")
-                call = Call(work.guarded, *task(), file=lent)
+                call = pool.Call(work.guarded, *task(), file=lent)
                 return worker.run(call, timeout_seconds=timeout)
-            except StartError:
+            except pool.StartError:
                 continue
             except TimeoutError:
                 code = "timed_out"
                 cause = f"not decoded and searched within the limit of {timeout:g} seconds"
-            except CrashError as error:
+            except pool.CrashError as error:
                 code, cause = "worker_crashed", str(error)
             finally:
                 if not worker.stopped:
@@ -175,12 +298,14 @@ class Supervisor:
             log.warning("a request cost a worker: %s", cause)  # Its own line names the upload.
             raise Refusal(422, cause, code) if upload else Refusal(503, cause)
 
-    async def _run(self, worker: Process, call: Call[Result], background: bool = True) -> Result:
+    async def _run(
+        self, worker: pool.Process, call: pool.Call[pool.Result], background: bool = True
+    ) -> pool.Result:
         run = partial(worker.run, call, background=background)
         return await asyncio.wrap_future(self._threads.submit(run))
 
-    async def _open_snapshot(self, worker: Process, snapshot: SnapshotId) -> Opened:
-        outcome, value = await self._run(worker, Call(work.open_snapshot, snapshot))
+    async def _open_snapshot(self, worker: pool.Process, snapshot: SnapshotId) -> Opened:
+        outcome, value = await self._run(worker, pool.Call(work.open_snapshot, snapshot))
         if outcome != "opened":
             raise (UsageError if outcome == "usage" else CatalogError)(value)
         opened = Opened(*value)
@@ -205,7 +330,7 @@ class Supervisor:
     async def _run_worker(self) -> None:
         worker = self._pool.start_process()
         try:
-            await self._run(worker, Call(work.configure, self.setup), background=False)
+            await self._run(worker, pool.Call(work.configure, self.setup), background=False)
             await self._catch_up(worker)
             self.has_opened = True
             self._ready.add(worker)
@@ -218,12 +343,12 @@ class Supervisor:
             self._ready.discard(worker)
             worker.stop()
 
-    async def _catch_up(self, worker: Process) -> None:
+    async def _catch_up(self, worker: pool.Process) -> None:
         """Opens in a new worker what the others have open, which may change meanwhile."""
         has: dict[SnapshotId, Opened] = {}
         while (wanted := {self.snapshot, *self.opened}) != has.keys():
             if wanted < has.keys():
-                await self._run(worker, Call(work.close_snapshots, has.keys() - wanted))
+                await self._run(worker, pool.Call(work.close_snapshots, has.keys() - wanted))
                 has = {snapshot: has[snapshot] for snapshot in wanted}
                 continue
             snapshot = max(wanted - has.keys())
@@ -274,7 +399,7 @@ class Supervisor:
             if checked == (digest, snapshot) or not (worker := next(iter(self._ready), None)):
                 continue
             try:
-                found = await self._run(worker, Call(work.check_names, policy, snapshot))
+                found = await self._run(worker, pool.Call(work.check_names, policy, snapshot))
             except (EarmarkError, OSError) as error:
                 if not worker.alive:
                     continue
@@ -297,7 +422,7 @@ class Supervisor:
 
     async def _open_everywhere(self, snapshot: SnapshotId) -> bool:
         """False if there is no worker to open it."""
-        prepared: set[Process] = set()
+        prepared: set[pool.Process] = set()
         async with self._changing:
             if snapshot in self.opened:
                 return True
@@ -319,7 +444,7 @@ class Supervisor:
             self.opened = {n: one for n, one in self.opened.items() if n not in closing}
             await self._close_in(set(self._ready), closing)
 
-    async def _close_in(self, workers: set[Process], snapshots: list[SnapshotId]) -> None:
+    async def _close_in(self, workers: set[pool.Process], snapshots: list[SnapshotId]) -> None:
         for worker in workers:
             with suppress(EarmarkError):
-                await self._run(worker, Call(work.close_snapshots, snapshots))
+                await self._run(worker, pool.Call(work.close_snapshots, snapshots))

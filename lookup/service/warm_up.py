@@ -1,7 +1,5 @@
 """Making a snapshot ready in a worker, so that no request waits for the disk or the compiler."""
 
-from __future__ import annotations
-
 import gc
 import sys
 

@@ -13,27 +13,19 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, NamedTuple, TypeAlias
 
-from earmark.catalog.format.parts import Part
-from earmark.hashing.audio.limits import Limits
+from earmark.catalog.format.track_keys import Part
+from earmark.hashing.audio.source import Limits
 from earmark.lookup.filter.policy import Policy
-from earmark.lookup.service.refusal import INTERNAL_ERROR
-from earmark.lookup.service.settings import ServiceLimits
-from earmark.schemas.errors import (
-    AudioError,
-    AudioLimitError,
-    EarmarkError,
-    InputError,
-    StoreError,
-    UsageError,
-)
+from earmark.lookup.service.settings import INTERNAL_ERROR, ServiceLimits
+from earmark.schemas import errors
 from earmark.schemas.results import Effort, Identification
 from earmark.schemas.snapshot import SnapshotId
-from earmark.storage.names import name_to_text
+from earmark.storage.store import name_to_text
 
 if TYPE_CHECKING:
     from earmark.catalog.reader import CatalogReader
     from earmark.hashing.keys import Key
-    from earmark.hashing.schemes.protocol import Scheme
+    from earmark.hashing.schemes.registry import Scheme
     from earmark.lookup.searcher import Catalog
 
 Reply: TypeAlias = tuple[int, str, bytes]
@@ -62,13 +54,13 @@ class Setup:
         most = self.limits.max_bytes
         return Limits(most, self.limits.max_seconds, max_expanded_bytes=_EXPANSION * most)
 
-    def search_options(self, job: Job) -> tuple[Effort, float]:
+    def search_options(self, job: LookupTask) -> tuple[Effort, float]:
         """The effort and the false-match rate."""
         return job.effort or self.effort, job.false_match_rate or self.false_match_rate
 
 
 @dataclass(frozen=True)
-class Job:
+class LookupTask:
     action: Literal["identify", "filter", "track", "excerpt"]
     name: str
     """What the answer calls the upload, or the id of the track."""
@@ -119,8 +111,8 @@ def open_snapshot(snapshot: SnapshotId) -> tuple[Literal["opened", "usage", "fai
         if catalog:
             catalog.reader.check_track_tables()
             warm_up(catalog)
-    except (EarmarkError, OSError) as error:
-        return "usage" if isinstance(error, UsageError) else "failed", str(error)
+    except (errors.EarmarkError, OSError) as error:
+        return "usage" if isinstance(error, errors.UsageError) else "failed", str(error)
     index, part, warnings = reader.snapshot.index(scheme.name), setup.part, []
     if index and part and not part.is_efficient(index):
         warnings.append(
@@ -134,8 +126,7 @@ def open_snapshot(snapshot: SnapshotId) -> tuple[Literal["opened", "usage", "fai
 def _open(snapshot: SnapshotId) -> Held:
     from earmark.catalog.reader import CatalogReader
     from earmark.hashing.schemes.registry import restore_scheme
-    from earmark.lookup.scheme_choice import chosen_scheme
-    from earmark.lookup.searcher import Catalog, CatalogPart
+    from earmark.lookup.searcher import Catalog, CatalogPart, chosen_scheme
 
     if setup.is_front:
         reader = CatalogReader.open(setup.location, snapshot)
@@ -160,7 +151,7 @@ def close_snapshots(snapshots: Collection[SnapshotId]) -> None:
 
 
 def check_names(policy: Policy, snapshot: SnapshotId) -> list[str]:
-    from earmark.lookup.filter.unknown_names import unknown_names
+    from earmark.lookup.filter.upload import unknown_names
 
     return unknown_names(policy, held_or_newest(snapshot).reader)
 
@@ -182,8 +173,8 @@ def guarded(upload: BinaryIO, function: Callable[..., Reply], *arguments: Any) -
         return reply(500, "error", {"error": INTERNAL_ERROR})
 
 
-def answer(upload: BinaryIO, job: Job, snapshot: SnapshotId) -> Reply:
-    from earmark.lookup.excerpt import excerpt_as_wav
+def answer(upload: BinaryIO, job: LookupTask, snapshot: SnapshotId) -> Reply:
+    from earmark.lookup.recordings import excerpt_as_wav
 
     reader, _, catalog = held_or_newest(snapshot)
     if job.action == "track":
@@ -197,9 +188,12 @@ def answer(upload: BinaryIO, job: Job, snapshot: SnapshotId) -> Reply:
         found = catalog.identify(
             upload, name=job.name, effort=effort, false_match_rate=rate, limits=limits
         )
-    except (AudioError, InputError) as error:
+    except (errors.AudioError, errors.InputError) as error:
         return reply_to_unreadable(job, error)
-    except (StoreError, OSError) as error:  # such as a full TMPDIR; the upload is not at fault
+    except (
+        errors.StoreError,
+        OSError,
+    ) as error:  # such as a full TMPDIR; the upload is not at fault
         cause = getattr(error, "strerror", None) or "its storage failed"
         return reply(503, "error", {"error": f"this server cannot search now: {cause}"})
     return reply_with(found)
@@ -211,7 +205,7 @@ def fingerprint(upload: BinaryIO, name: str, checked: int, context: dict[str, st
 
     try:
         record = hash_upload(upload, name, setup.key, setup.reading_limits()).to_json()
-    except (AudioError, InputError, OSError) as error:
+    except (errors.AudioError, errors.InputError, OSError) as error:
         return reply(422, "error", {"error": str(error)})
     record["upload"] |= {"checked": checked}
     return reply(200, "", record | {"context": context})
@@ -221,8 +215,8 @@ def reply_with(found: Identification) -> Reply:
     return reply(200, "match" if found.matches else "none", found.to_json())
 
 
-def reply_to_unreadable(job: Job, error: Exception) -> Reply:
-    code = "over_limit" if isinstance(error, AudioLimitError) else "unreadable"
+def reply_to_unreadable(job: LookupTask, error: Exception) -> Reply:
+    code = "over_limit" if isinstance(error, errors.AudioLimitError) else "unreadable"
     record: dict[str, Any] = {"query": job.name, "matches": [], "error": str(error), "code": code}
     return reply(422, "error", record)
 

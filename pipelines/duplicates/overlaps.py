@@ -1,7 +1,5 @@
 """Finding the passages that one track shares with others. It runs in helpers, without Beam."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, cast
@@ -11,18 +9,17 @@ from numpy.typing import NDArray
 
 from earmark.hashing.keys import Key
 from earmark.lookup.engines.contrast.engine import ContrastEngine
-from earmark.lookup.engines.contrast.frames.query import PLAIN, StoredQuery
-from earmark.lookup.engines.contrast.scoring.model import Judge
-from earmark.lookup.engines.contrast.seeding.passes import Passes, together
-from earmark.lookup.engines.contrast.tracing.follower import traced
-from earmark.lookup.engines.contrast.tracing.resolve import described
-from earmark.lookup.engines.contrast.tracing.verification import Verifier
+from earmark.lookup.engines.contrast.follower import Verifier, traced
+from earmark.lookup.engines.contrast.passes import Passes, together
+from earmark.lookup.engines.contrast.query import PLAIN, StoredQuery
+from earmark.lookup.engines.contrast.resolve import described
+from earmark.lookup.engines.contrast.scoring import Scorer
 from earmark.lookup.engines.contrast.tuning import FAILURES_A_PASS, Depth
 from earmark.lookup.engines.protocol import Play
 from earmark.lookup.searcher import Catalog, match_of
-from earmark.pipelines.duplicates.tracks import StoredTrack, Task, live_tracks
-from earmark.pipelines.match.pinned import PinnedCatalog, opened
-from earmark.schemas.bulk import Overlap
+from earmark.pipelines.duplicates.links import StoredTrack, TrackBatch, live_tracks
+from earmark.pipelines.match.answers import PinnedCatalog, opened
+from earmark.schemas.reports import Overlap
 
 _LEAST_SECONDS = 4.5
 """For passages of 5 s, whose first and last frames are blurred by what lies beside them."""
@@ -41,7 +38,7 @@ class Shared(NamedTuple):
     common: bool
 
 
-def find_shared(pinned: PinnedCatalog, key: Key | None, task: Task) -> list[Shared]:
+def find_shared(pinned: PinnedCatalog, key: Key | None, task: TrackBatch) -> list[Shared]:
     catalog = opened(pinned, task.part, key)
     return [one for track in live_tracks(catalog, task) for one in _shared_by(catalog, track)]
 
@@ -50,7 +47,7 @@ def _shared_by(catalog: Catalog, stored: StoredTrack) -> Iterator[Shared]:
     engine = cast(ContrastEngine, catalog.engine)
     query, tick_seconds = StoredQuery(engine.scheme, stored.fingerprint), engine.scheme.tick_seconds
     query.end = query.ticks
-    judge = Judge(query.end * tick_seconds, engine.hours, 0)
+    judge = Scorer(query.end * tick_seconds, engine.hours, 0)
     passes = Passes(query, engine.targets, engine.scheme.frame_ticks, judge, stored.key, True)
     # A window at a time, or the many seeds of a jingle would crowd out those of a sample.
     windows = np.split(np.arange(query.end), range(_WINDOW_TICKS, query.end, _WINDOW_TICKS))

@@ -4,8 +4,6 @@ They are no part of the catalog's format. A run that is killed leaves them behin
 takes their results instead of decoding again.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import hashlib
 import json
@@ -17,16 +15,24 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from earmark.catalog.format.files import WORK_FOLDER, FileWriter, read_checked, run_of
-from earmark.catalog.format.parquet import conformed, from_parquet, rows_of, table_of, to_parquet
+from earmark.catalog.format.files import (
+    WORK_FOLDER,
+    FileWriter,
+    conformed,
+    from_parquet,
+    read_checked,
+    rows_of,
+    run_of,
+    table_of,
+    to_parquet,
+)
 from earmark.catalog.format.segments import StoredFingerprint, decode, encode
 from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.schemas.errors import NotFoundError
 from earmark.schemas.fingerprint import Fingerprint, SchemeIdentity
 from earmark.schemas.snapshot import FileRef
 from earmark.schemas.tables import FINGERPRINTS, TRACKS, TrackRow
-from earmark.storage.parallel import SMALL_REQUEST_THREADS
-from earmark.storage.store import Store
+from earmark.storage.store import SMALL_REQUEST_THREADS, Store
 
 _LAYOUT_VERSION = 2
 _BYTES_READ_TOGETHER = 128 << 20

@@ -1,54 +1,49 @@
 """Comparing a listing with the catalog, one range of ids at a time."""
 
-from __future__ import annotations
-
 import json
 import zlib
 from collections import Counter
 from collections.abc import Container, Iterable, Iterator
 from functools import lru_cache, partial
 
-from earmark.catalog.format.files import read_checked
-from earmark.catalog.format.parquet import rows_of
+from earmark.catalog.format.files import read_checked, rows_of
 from earmark.catalog.format.partitions import PartitionTables, read_range
 from earmark.catalog.format.track_keys import TrackKeyRange
 from earmark.pipelines.index.rounds import Stamp
 from earmark.pipelines.index.staging import RowEdit, leftovers, read_results
+from earmark.pipelines.ingest.hash_batch import StoredChecksums
+from earmark.pipelines.ingest.judge import Judge, TakenDownFiles, also_storing, forgetting
+from earmark.pipelines.ingest.ownership import OwnerCheck, count_others, is_listed_by, taken_over
 from earmark.pipelines.ingest.plan import (
     Batch,
     Check,
     IngestPlan,
     Pending,
     Read,
+    Ruling,
     SavedListing,
     Tally,
-    Verdict,
 )
-from earmark.pipelines.ingest.rules.judge import Judge, also_storing, forgetting
-from earmark.pipelines.ingest.rules.ownership import Scout, is_listed_by, taken_over
-from earmark.pipelines.ingest.rules.revivals import TakenDownFiles
-from earmark.pipelines.ingest.rules.stored_fingerprints import StoredChecksums
-from earmark.pipelines.ingest.rules.succession import count_others
 from earmark.pipelines.runtime.worker import Job, Packed, Worker
 from earmark.pipelines.sources.listing import Listed
 from earmark.pipelines.sources.source import DENIED, SourceObject, cost_of, is_hash_document
 from earmark.schemas.errors import InputError
 from earmark.schemas.tables import RejectRow, TrackRow
-from earmark.storage.names import text_to_name
+from earmark.storage.store import text_to_name
 
 # A batch is the most that a kill can cost a worker: a few seconds.
 _BATCH_BYTES = 64 << 20
 _BATCH_READS = 256
 
 
-class Comparison:
+class Reconciler:
     """With the snapshot that is the latest when this is made."""
 
     def __init__(self, plan: IngestPlan, job: Job) -> None:
         self._plan, self._options = plan, plan.options
         self.attempt, self._base = plan.begin()
         self._judge = Judge(plan, self.attempt, TakenDownFiles(plan.store, self._base))
-        self._scout = Scout(plan.options)
+        self._owners = OwnerCheck(plan.options)
         self._stored = StoredChecksums(plan.files, self._base, shared=not job.local)
         # In a small catalog, neighbouring ranges lie in one partition.
         self._read = lru_cache(1)(partial(read_range, plan.store, self._base))
@@ -99,7 +94,7 @@ class Comparison:
 
     def _findings(
         self, tables: PartitionTables, items: list[SourceObject], tally: Tally, worker: Worker
-    ) -> Iterator[Verdict | Check]:
+    ) -> Iterator[Ruling | Check]:
         judge, source, reread = self._judge, self._options.source_name, self._options.reread
         tracks = {row[1]: TrackRow(*row) for row in rows_of(tables.tracks)}
         taken = self._take_over(tracks, tally)
@@ -117,7 +112,7 @@ class Comparison:
             and track.source != source
             and not judge.is_settled(item, track)
         ]
-        looks = worker.map(lambda pair: self._scout.look(*pair), rivals)
+        looks = worker.map(lambda pair: self._owners.check_owner(*pair), rivals)
         whereabouts = {item.id: found for (item, _), found in zip(rivals, looks, strict=True)}
 
         # Only a JSON file's content tells a hash document from a list or a sidecar.
@@ -125,20 +120,20 @@ class Comparison:
         hashes = worker.map(lambda item: is_hash_document(text_to_name(item.uri)), unsure)
         other_json = {item.id for item, is_hash in zip(unsure, hashes, strict=True) if not is_hash}
 
-        def judged(item: SourceObject) -> Verdict | Check:
+        def judged(item: SourceObject) -> Ruling | Check:
             if is_sheet := self._is_new(item, ".cue", tracks):
                 tally.add_example("cue_sheets", item.id)
             if is_sheet or item.id in other_json:
-                return Verdict("skipped")
+                return Ruling("skipped")
             track, reject = tracks.pop(item.id, None), rejects.pop(item.id, None)
             if item.id in removed:
                 return judge.removed_id(item, described=removed[item.id] is not None)
             if item.problem == DENIED:
                 tally.add_example("denied", note := f"{item.uri}: permission denied")
-                return Verdict("deferred", note=note)
+                return Ruling("deferred", note=note)
             if reread:  # Another writer may have dropped or moved the track since it was found.
                 is_there = track is not None and track.uri == item.uri
-                return judge.reread(item, track) if track and is_there else Verdict("skipped")
+                return judge.reread(item, track) if track and is_there else Ruling("skipped")
             if track is None:
                 return judge.new_id(item, reject)
             if track.source == source:
@@ -149,7 +144,7 @@ class Comparison:
         if not reread:
             earlier = {self._options.source_location, *self._options.replaces} - {source}
             for reject in (*rejects.values(), *(r for r in all_rejects if r.source in earlier)):
-                yield Verdict(edits=forgetting(reject))
+                yield Ruling(edits=forgetting(reject))
             unlisted = (track for track in tracks.values() if is_listed_by(track, source))
             yield from (also_storing(judge.unlisted(t), taken.get(t.id)) for t in unlisted)
 
@@ -192,7 +187,7 @@ class Comparison:
         ]
 
 
-def _foretell(found: Verdict | Check, tally: Tally, *, reread: bool) -> None:
+def _foretell(found: Ruling | Check, tally: Tally, *, reread: bool) -> None:
     """A dry run opens no file, so it goes by versions."""
     if isinstance(found, Check):
         likely_same = reread or found.item.version == found.track.version

@@ -1,21 +1,30 @@
 """Reading a batch of objects into a staged file: hashing new audio, and checking known audio."""
 
-from __future__ import annotations
-
+import hashlib
+import io
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from typing import TypeAlias
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from earmark.catalog.format.files import FileWriter
+from earmark.catalog.format.segments import read_fingerprints
+from earmark.catalog.format.track_keys import TrackKeys, track_keys_of
+from earmark.hashing.audio.source import Limits
 from earmark.hashing.keys import Key
-from earmark.isolation.pool import LentFile
+from earmark.isolation.child import CHUNK_BYTES
+from earmark.isolation.pool import CrashError, LentFile
 from earmark.pipelines.index.staging import Action, RowEdit, read_results, stage
 from earmark.pipelines.ingest.hash_file import NotAudioError, hash_file, hash_kept
-from earmark.pipelines.ingest.health import check_health
+from earmark.pipelines.ingest.judge import crash_version
 from earmark.pipelines.ingest.plan import Batch, Check, Hashed, IngestPlan, Pending, Read, Tally
-from earmark.pipelines.ingest.rules.rejections import crash_version
-from earmark.pipelines.ingest.rules.stored_fingerprints import checksum_of
 from earmark.pipelines.runtime.worker import Worker
-from earmark.pipelines.sources.digest import DigestedFile
 from earmark.pipelines.sources.source import (
     DecoderCrashError,
     SourceObject,
@@ -24,10 +33,16 @@ from earmark.pipelines.sources.source import (
     is_unreadable,
     with_object,
 )
-from earmark.schemas.errors import AudioError, EarmarkError, StoreError
-from earmark.schemas.fingerprint import SchemeIdentity
+from earmark.schemas.errors import AudioError, EarmarkError, NotFoundError, StoreError
+from earmark.schemas.fingerprint import Fingerprint, SchemeIdentity
+from earmark.schemas.snapshot import Snapshot, TableRef
 from earmark.schemas.tables import TrackRow
-from earmark.storage.names import text_to_name
+from earmark.storage.store import text_to_name
+
+DIGEST_BYTES = 16
+
+_RATE = 44_100
+_SECONDS = 5
 
 _Outcome: TypeAlias = RowEdit | EarmarkError
 """Of an edit, only the fingerprints and the columns in `_FROM_THE_FILE` count."""
@@ -43,6 +58,106 @@ _FROM_THE_FILE = (
     "digest",
     "upload",
 )
+
+
+def checksum_of(fingerprint: Fingerprint) -> int:
+    """Without the anchors, so that an upgrade makes no difference."""
+    sha256 = hashlib.sha256(fingerprint.values.tobytes() + fingerprint.active.tobytes())
+    return int.from_bytes(sha256.digest()[:8], signed=True)
+
+
+class StoredChecksums:
+    """Reads a fingerprint file only once. With `shared`, other workers use what this one read."""
+
+    def __init__(self, files: FileWriter, base: Snapshot, *, shared: bool) -> None:
+        self._files, self._base, self._shared = files, base, shared
+        self._keys: dict[TableRef, TrackKeys] = {}
+        self._checksums: dict[TableRef, NDArray[np.int64]] = {}
+
+    def of(self, tracks: Sequence[TrackRow], turn: int) -> dict[int, dict[str, int]]:
+        """By track key and scheme. Callers with different turns start on different files."""
+        found: dict[int, dict[str, int]] = defaultdict(dict)
+        for index in self._base.schemes:
+            name, count = index.identity.name, len(index.segments)
+            wanted = np.array([track.key for track in tracks if name in track.schemes], np.int64)
+            for step in range(count):
+                file = index.segments[(turn + step) % count].fingerprints
+                if len(wanted) and self._may_hold(file, wanted):
+                    rows = self._rows(file, index.identity)
+                    rows = rows[np.isin(rows[:, 0], wanted)]
+                    wanted = np.setdiff1d(wanted, rows[:, 0])
+                    for key, checksum in rows.tolist():
+                        found[key][name] = checksum
+        return found
+
+    def _may_hold(self, file: TableRef, wanted: TrackKeys) -> bool:
+        """On a disk, one column can be read by itself. Damage shows when the whole file is."""
+        if file not in self._keys and (path := self._files.store.local_path(file.name)):
+            with suppress(OSError, pa.ArrowException), path.open("rb") as source:
+                self._keys[file] = track_keys_of(pq.ParquetFile(source).read(["key"]))
+        return file not in self._keys or bool(np.isin(self._keys[file], wanted).any())
+
+    def _rows(self, file: TableRef, scheme: SchemeIdentity) -> NDArray[np.int64]:
+        """A track key and a checksum in each."""
+        store, note = self._files.store, f"runs/{self._files.run}-{file.sha256[:16]}.share"
+        if file not in self._checksums and self._shared:
+            with suppress(NotFoundError):
+                self._checksums[file] = np.frombuffer(store.read(note), "<i8").reshape(-1, 2)
+        if file not in self._checksums:
+            stored = read_fingerprints(store, file, scheme)
+            rows = np.array([(row.key, checksum_of(row.fingerprint)) for row in stored], "<i8")
+            self._checksums[file] = rows
+            if self._shared:
+                store.write(note, rows.tobytes())
+        return self._checksums[file]
+
+
+class DigestedFile(LentFile):
+    """Digests what a decoder reads of it in order, so that most files are fetched just once."""
+
+    def __init__(self, lent: LentFile) -> None:
+        super().__init__(lent.file, lent.size, lent.on_read)
+        self._sha256, self._digested = hashlib.sha256(), 0
+
+    def read(self, offset: int, count: int) -> bytes:
+        content = super().read(offset, count)
+        if offset <= self._digested < offset + count:
+            self._sha256.update(memoryview(content)[self._digested - offset :])
+            self._digested = offset + count
+        return content
+
+    def digest(self) -> bytes:
+        """Reads whatever is left."""
+        while left := self.size - self._digested:
+            self.read(self._digested, min(left, CHUNK_BYTES))
+        return self._sha256.digest()[:DIGEST_BYTES]
+
+
+def check_health(
+    worker: Worker, schemes: Sequence[SchemeIdentity], key: Key | None, stall_seconds: float
+) -> None:
+    """Fails the run, or on a cluster this worker's bundle, if good audio cannot be hashed here."""
+    content = _good_audio()
+    file, arguments = LentFile(io.BytesIO(content), len(content)), (schemes, key, Limits())
+    try:
+        worker.processes.call(
+            hash_file, "health check", *arguments, file=file, stall_seconds=stall_seconds
+        )
+    except (CrashError, AudioError) as error:
+        raise EarmarkError(
+            f"this machine cannot hash even a few seconds of noise: {error}. No file is blamed. "
+            "Check its memory, and that Numba's cache (NUMBA_CACHE_DIR) can be written"
+        ) from None
+
+
+@cache
+def _good_audio() -> bytes:
+    """Stereo FLAC, so that it takes the decoder, the downmix and the resampler, as music does."""
+    import soundfile
+
+    noise = np.random.default_rng(0).uniform(-0.3, 0.3, (_SECONDS * _RATE, 2))
+    soundfile.write(sink := io.BytesIO(), noise, _RATE, format="FLAC")
+    return sink.getvalue()
 
 
 def hash_batch(plan: IngestPlan, worker: Worker, batch: Batch) -> Hashed:
@@ -110,15 +225,15 @@ class _Reading:
         if isinstance(found, EarmarkError):
             self._defer(found)
             return
-        verdict = check.if_same if found else check.if_different
-        self.tally.add_overruled(verdict)
-        for edit in verdict.edits:
+        ruling = check.if_same if found else check.if_different
+        self.tally.add_overruled(ruling)
+        for edit in ruling.edits:
             is_row = edit.action is Action.RELABEL
             self.edits.append(_with_file(edit, found) if found and is_row else edit)
-        if verdict.read:
-            self._record(verdict.read, hashed or self._hash(verdict.read.schemes))
+        if ruling.read:
+            self._record(ruling.read, hashed or self._hash(ruling.read.schemes))
             return
-        self.tally.add(verdict.outcome, verdict.note)
+        self.tally.add(ruling.outcome, ruling.note)
         if found:
             self.tally.add("same")
             file = found._replace(key=track.key, uri=self._item.uri, version=self._item.version)

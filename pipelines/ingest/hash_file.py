@@ -1,25 +1,22 @@
 """What a helper process does with one file. Keep the imports light: every helper pays for them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from earmark.hashing.audio.reader import Limits
+from earmark.hashing.audio.source import Limits
 from earmark.hashing.document import (
     HEAD_BYTES,
     MAX_DOCUMENT_BYTES,
     check_document,
+    fingerprint_audio,
     is_document,
     parse_document,
 )
-from earmark.hashing.fingerprinting import fingerprint_audio
 from earmark.hashing.keys import Key
-from earmark.hashing.schemes.protocol import Scheme
-from earmark.hashing.schemes.registry import restore_scheme
+from earmark.hashing.schemes.registry import Scheme, restore_scheme
 from earmark.isolation.child import heartbeat
 from earmark.schemas.errors import AudioError, InputError
 from earmark.schemas.fingerprint import ANCHOR, Fingerprint, SchemeIdentity

@@ -1,39 +1,58 @@
 """What every step of an ingest is told, and what the steps tell each other."""
 
-from __future__ import annotations
-
+import logging
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
-from earmark.catalog.commit import current_snapshot
+from earmark.catalog.commit import current_snapshot, join_lease, new_run, this_process
 from earmark.catalog.format.files import WORK_FOLDER, FileWriter
 from earmark.catalog.format.track_keys import TrackKeyRange
-from earmark.catalog.leases import join_lease, new_run, this_process
-from earmark.hashing.schemes.protocol import identity
-from earmark.hashing.schemes.registry import DEFAULT_SCHEME, load_scheme, restore_scheme
+from earmark.hashing.audio.file_kinds import is_skipped
+from earmark.hashing.schemes.registry import DEFAULT_SCHEME, identity, load_scheme, restore_scheme
 from earmark.pipelines.index.rounds import Stamp
 from earmark.pipelines.index.staging import RowEdit, Staged, leftovers, work_prefix
-from earmark.pipelines.ingest.new_catalog import check_new_catalog
 from earmark.pipelines.runtime.worker import Job, Packed
 from earmark.pipelines.sources.source import ReadOptions, SourceObject
-from earmark.schemas.errors import UsageError
+from earmark.schemas.errors import StoreError, UsageError
 from earmark.schemas.fingerprint import SchemeIdentity
 from earmark.schemas.snapshot import FORMAT_VERSION, UPGRADED_SCHEME, FileRef, Snapshot
 from earmark.schemas.tables import TrackRow
 from earmark.storage.locations import open_store
-from earmark.storage.names import name_to_text
-from earmark.storage.parallel import together
-from earmark.storage.store import Store
+from earmark.storage.store import Store, name_to_text, together
+
+_FILES_LOOKED_AT = 10_000
+# Ingest tries any unknown file, but a key or a script beside a catalog is no reason to refuse.
+_AUDIO = (
+    "3gp aac ac3 aif aifc aiff alac amr ape asf au avi bwf caf dff dsf dts eac3 flac m4a m4b m4v "
+    "mka mkv mov mp2 mp3 mp4 mpc mpg oga ogg opus rf64 snd spx tak tta w64 wav wave webm wma wmv wv"
+)
+_AUDIO_SUFFIXES = tuple(f".{extension}" for extension in _AUDIO.split())
 
 _NOTES_KEPT = 10
 _REVIVALS_KEPT = 1000
 _LOCAL_RANGE_BITS = 4
 _CLUSTER_RANGE_BITS = 8
+
+
+def check_new_catalog(store: Store, *, dry_run: bool) -> None:
+    """Refuses a folder of audio, which `earmark ingest music/*` makes the second argument."""
+    where = name_to_text(store.url)
+    with suppress(StoreError):  # It may not exist yet. Any other trouble stops the first write.
+        for info in islice(store.list(), _FILES_LOOKED_AT):
+            if info.name.lower().endswith(_AUDIO_SUFFIXES) and not is_skipped(info.name):
+                raise UsageError(
+                    f"{where}: holds audio, such as {name_to_text(info.name)}, so no catalog is "
+                    "started there; give one source, and then a new or empty folder for the catalog"
+                )
+    verb = "would create" if dry_run else "creating"
+    logging.getLogger("earmark.ingest").info("%s a new catalog at %s", verb, where)
 
 
 @dataclass(frozen=True)
@@ -100,7 +119,7 @@ class IngestPlan:
         schemes: Sequence[str],
         options: IngestOptions,
         job: Job,
-    ) -> IngestPlan:
+    ) -> "IngestPlan":
         """Refuses an unknown scheme, a wrong key or a newer format before any job starts."""
         store, key = open_store(catalog), job.driver.key
         names = [schemes] if isinstance(schemes, str) else dict.fromkeys(schemes)
@@ -124,7 +143,7 @@ class IngestPlan:
     def files(self) -> FileWriter:
         return FileWriter(self.store, self.run)
 
-    def begin(self) -> tuple[Attempt, Snapshot]:
+    def begin(self) -> "tuple[Attempt, Snapshot]":
         """Starts on the latest snapshot. Any number of workers may do so."""
         latest, since = partial(current_snapshot, self.store, create=True), self.since
         if self.built_in and not self.options.dry_run:
@@ -178,7 +197,7 @@ class Tally:
     warned: list[str] = field(default_factory=list)
     """What the decoder said of the first few tracks that were stored."""
     others: Counter[tuple[str, str]] = field(default_factory=Counter)
-    """By another source's name, how many of its tracks are of each kind. See `rules.succession`."""
+    """By another source's name, how many of its tracks are of each kind. See `ownership`."""
     examples: dict[str, str] = field(default_factory=dict)
     """One case of each count that has a message of its own."""
 
@@ -187,16 +206,16 @@ class Tally:
         if note and len(self.notes) < _NOTES_KEPT:
             self.notes.append(note)
 
-    def add_overruled(self, verdict: Verdict) -> None:
-        if verdict.overruled_by:
-            self.others[verdict.overruled_by, "overruled"] += 1
+    def add_overruled(self, ruling: "Ruling") -> None:
+        if ruling.overruled_by:
+            self.others[ruling.overruled_by, "overruled"] += 1
 
     def add_example(self, name: str, example: str) -> None:
         self.counts[name] += 1
         self.examples.setdefault(name, example)
 
     @classmethod
-    def total(cls, tallies: Iterable[Tally]) -> Tally:
+    def total(cls, tallies: "Iterable[Tally]") -> "Tally":
         total = cls()
         for tally in tallies:
             total.counts.update(tally.counts)
@@ -228,7 +247,7 @@ class Read(NamedTuple):
         return SourceObject(self.track.id, self.track.uri, self.track.size, self.track.version)
 
 
-class Verdict(NamedTuple):
+class Ruling(NamedTuple):
     """What to do about a listed object."""
 
     outcome: str = ""
@@ -245,8 +264,8 @@ class Check(NamedTuple):
 
     item: SourceObject
     track: TrackRow
-    if_same: Verdict
-    if_different: Verdict
+    if_same: Ruling
+    if_different: Ruling
     by_fingerprint: bool
     """Whether to hash it. Otherwise its bytes are compared with those of the track's file."""
     stored: Mapping[str, int] = {}

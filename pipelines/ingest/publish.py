@@ -1,7 +1,5 @@
 """The end of an ingest: planning the new files from the staged ones, and committing them."""
 
-from __future__ import annotations
-
 import json
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,45 +7,79 @@ from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
 
-from earmark.catalog.commit import (
-    ConflictError,
-    Transaction,
-    attempts,
-    current_snapshot,
-    landed_snapshot,
-)
+from earmark.catalog import commit as commits
 from earmark.catalog.format.files import WORK_FOLDER, run_of
 from earmark.catalog.format.partitions import partition_bits_for
 from earmark.catalog.format.track_keys import TrackKeyRange
-from earmark.catalog.leases import list_leases
-from earmark.catalog.source_runs import record_run
+from earmark.catalog.upkeep.status import record_run
 from earmark.catalog.upkeep.takedowns import commit_over_takedowns
-from earmark.pipelines.index.jobs import BuildJob, BuildResult, BuildTask, PartitionJob
-from earmark.pipelines.index.packing import plan_night
-from earmark.pipelines.index.rounds import (
-    Draft,
-    Stamp,
-    draft_of,
-    finish_round,
-    run_all_rounds,
-    start_round,
-)
+from earmark.pipelines.index import rounds
+from earmark.pipelines.index.build import BuildJob, BuildResult, BuildTask, PartitionJob
+from earmark.pipelines.index.rounds import plan_night
 from earmark.pipelines.index.staging import Staged
-from earmark.pipelines.ingest.comparison import Comparison, load_listing
-from earmark.pipelines.ingest.guards import guard_run
+from earmark.pipelines.ingest.comparison import Reconciler, load_listing
 from earmark.pipelines.ingest.hash_batch import hash_batch
-from earmark.pipelines.ingest.plan import Attempt, Hashed, IngestPlan, SavedListing, Tally
-from earmark.pipelines.ingest.rules.succession import overruled
-from earmark.pipelines.runtime.driver_link import DriverLink
-from earmark.pipelines.runtime.worker import Worker
+from earmark.pipelines.ingest.ownership import overruled
+from earmark.pipelines.ingest.plan import (
+    Attempt,
+    Hashed,
+    IngestOptions,
+    IngestPlan,
+    SavedListing,
+    Tally,
+)
+from earmark.pipelines.runtime.worker import DriverLink, Worker
 from earmark.schemas.errors import CatalogError, EarmarkError, StoreError
 from earmark.schemas.reports import IngestReport
 from earmark.schemas.snapshot import SchemeIndex, Snapshot
-from earmark.storage.names import name_to_text
-from earmark.storage.parallel import SMALL_REQUEST_THREADS, for_each, together
+from earmark.storage.store import SMALL_REQUEST_THREADS, for_each, name_to_text, together
+
+_MANY_DENIED = 10
+_MANY_CRASHES = 3
 
 _SUMMARY = ("added", "changed", "removed", "backfilled", "rejected")
 _NOT_AUDIO = ("skipped", "owned", "missing", "removed", "released", "cue_sheets", "taken_over")
+
+
+def guard_run(options: IngestOptions, tally: Tally) -> None:
+    if not options.force:
+        _guard_pruning(options, tally)
+        _guard_decoders(options, tally)
+    _guard_access(options, tally)
+
+
+def _guard_pruning(options: IngestOptions, tally: Tally) -> None:
+    leaving, owned = tally.counts["removed"] + tally.counts["released"], tally.counts["owned"]
+    if 2 * leaving <= owned:
+        return
+    refusal = (
+        f"{options.source_location}: --prune would drop {leaving} of this source's "
+        f"{owned} tracks; if its disk is mounted and they really are gone, add --force"
+    )
+    if not options.dry_run:
+        raise CatalogError(refusal)
+    tally.notes.append(refusal)
+
+
+def _guard_decoders(options: IngestOptions, tally: Tally) -> None:
+    """A worker that is short of memory can pass its health check, and fail on real music."""
+    crashed, survived = tally.counts["crashed"], tally.counts["survived"]
+    if crashed >= _MANY_CRASHES and crashed > survived:
+        raise EarmarkError(
+            f"{options.source_location}: {crashed} of {crashed + survived} files crashed or "
+            f"stalled their workers, such as {tally.examples['crashed']}. Nothing was committed. "
+            "Check the workers' memory; if the files are at fault, add --force"
+        )
+
+
+def _guard_access(options: IngestOptions, tally: Tally) -> None:
+    """One private file must not stop every night, but a missing right must not pass for success."""
+    counts = tally.counts
+    if not counts["denied"] or any(counts[n] for n in ("added", "changed", "backfilled", "same")):
+        return
+    if counts["denied"] >= _MANY_DENIED or not counts["owned"]:
+        source = options.source_location
+        raise StoreError(f"{source}: no new file could be read, such as {tally.examples['denied']}")
 
 
 @dataclass(frozen=True)
@@ -71,8 +103,8 @@ def plan_builds(plan: IngestPlan, batches: Sequence[Hashed], driver: DriverLink)
     staged = sorted((b.staged for b in batches if b.staged), key=lambda staged: staged.file.name)
     # An upgrade or a rollback between those snapshots leaves fingerprints of two versions.
     same_schemes = all(batch.attempt.work_prefix == attempt.work_prefix for batch in batches)
-    whole = same_schemes and Stamp.all_whole(batch.stamp for batch in batches)
-    state = _with_schemes(Transaction.on(plan.files, "ingest", attempt.base).base, attempt)
+    whole = same_schemes and rounds.Stamp.all_whole(batch.stamp for batch in batches)
+    state = _with_schemes(commits.Transaction.on(plan.files, "ingest", attempt.base).base, attempt)
     state = replace(state, uploads=plan.options.uploads)
     jobs: list[BuildJob] = []
     if whole and any(file.worth_a_commit for file in staged):
@@ -82,7 +114,9 @@ def plan_builds(plan: IngestPlan, batches: Sequence[Hashed], driver: DriverLink)
         jobs += (job for _, segment_jobs in plans for job in segment_jobs)
     quiet = Tally.total(b.tally for b in batches if b.stamp.outputs == 1 and not b.listing)
     listings = tuple(batch.listing for batch in batches if batch.listing)
-    return start_round(Draft(state, _Planned(attempt, tally, quiet, listings), whole), jobs, driver)
+    return rounds.start_round(
+        rounds.Draft(state, _Planned(attempt, tally, quiet, listings), whole), jobs, driver
+    )
 
 
 def _with_schemes(base: Snapshot, attempt: Attempt) -> Snapshot:
@@ -108,12 +142,12 @@ def commit(plan: IngestPlan, results: Sequence[BuildResult], worker: Worker) -> 
     """Safe to call twice, even at once: a commit that has landed is reported, not made again."""
     since = _planned(results).attempt.since
     try:
-        for number in attempts():
+        for number in commits.attempts():
             if number:
                 results = _start_over(plan, _planned(results), worker)
-            with suppress(ConflictError):
+            with suppress(commits.ConflictError):
                 return landed_report(plan, since) or _publish(plan, results, worker)
-        raise ConflictError(name_to_text(plan.store.url))
+        raise commits.ConflictError(name_to_text(plan.store.url))
     except EarmarkError:
         if report := landed_report(plan, since):
             return report
@@ -121,16 +155,16 @@ def commit(plan: IngestPlan, results: Sequence[BuildResult], worker: Worker) -> 
 
 
 def _planned(results: Sequence[BuildResult]) -> _Planned:
-    planned: _Planned = draft_of(results).message
+    planned: _Planned = rounds.draft_of(results).message
     return planned
 
 
 def _publish(plan: IngestPlan, results: Sequence[BuildResult], worker: Worker) -> IngestReport:
-    planned, draft = _planned(results), finish_round(plan.files, results)
+    planned, draft = _planned(results), rounds.finish_round(plan.files, results)
     if not draft.whole:
-        raise ConflictError(name_to_text(plan.store.url))
+        raise commits.ConflictError(name_to_text(plan.store.url))
     state, tally = draft.state, planned.tally
-    transaction = Transaction.on(plan.files, "ingest", planned.attempt.base)
+    transaction = commits.Transaction.on(plan.files, "ingest", planned.attempt.base)
     if plan.options.dry_run or state == transaction.base:
         return _report(plan, planned, transaction.base)
     report = _report(plan, planned, state)
@@ -152,15 +186,15 @@ def _start_over(plan: IngestPlan, planned: _Planned, worker: Worker) -> list[Bui
 
     What was hashed is reused. A range that had nothing to commit counts as having come first.
     """
-    comparison = Comparison(plan, worker.job)
+    reconciler = Reconciler(plan, worker.job)
     batches = [
         batch
         for saved in planned.listings
-        for batch in comparison.of_range(saved.number, [load_listing(plan, saved)], worker)
+        for batch in reconciler.of_range(saved.number, [load_listing(plan, saved)], worker)
     ]
-    hashed = [Hashed(comparison.attempt, Stamp("quiet", 1), None, planned.quiet, None)]
+    hashed = [Hashed(reconciler.attempt, rounds.Stamp("quiet", 1), None, planned.quiet, None)]
     hashed += worker.run_tasks(partial(hash_batch, plan, worker), batches)
-    return run_all_rounds(plan.files, worker, plan_builds(plan, hashed, worker.driver))
+    return rounds.run_all_rounds(plan.files, worker, plan_builds(plan, hashed, worker.driver))
 
 
 def _report_name(plan: IngestPlan, summary: Mapping[str, int]) -> str:
@@ -170,7 +204,7 @@ def _report_name(plan: IngestPlan, summary: Mapping[str, int]) -> str:
 
 def landed_report(plan: IngestPlan, since: int) -> IngestReport | None:
     """The report of this run's commit, if it has landed."""
-    if plan.options.dry_run or not (landed := landed_snapshot(plan.store, plan.run, since)):
+    if plan.options.dry_run or not (landed := commits.landed_snapshot(plan.store, plan.run, since)):
         return None
     # All that is left once the run has ended.
     record = landed.summary | {"created": landed.number == 1}
@@ -204,9 +238,9 @@ def _clear_staged(plan: IngestPlan) -> None:
         names = [info.name for info in store.list(f"{WORK_FOLDER}/")]
         done = {name for name in names if run_of(name) == plan.run}
         if len(done) < len(names):
-            schemes = [index.identity for index in current_snapshot(store).schemes]
+            schemes = [index.identity for index in commits.current_snapshot(store).schemes]
             prefix = plan.options.work_prefix(schemes)
-            spared = {None, *(lease.run for lease in list_leases(store) if lease.alive)}
+            spared = {None, *(lease.run for lease in commits.list_leases(store) if lease.alive)}
             done |= {n for n in names if n.startswith(prefix) and run_of(n) not in spared}
         for_each(store.delete, done, SMALL_REQUEST_THREADS)
 

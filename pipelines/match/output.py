@@ -1,7 +1,5 @@
 """The output of `match` and `rescan`: Parquet files, one a task, and a marker written last."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import re
@@ -9,20 +7,17 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from importlib.metadata import version
 from typing import Any
 
-from earmark.catalog.format.parquet import from_parquet, rows_of, table_of, to_parquet
-from earmark.pipelines.match.answers import Search, count_rows
+from earmark.catalog.format.files import from_parquet, rows_of, table_of, to_parquet
+from earmark.pipelines.match.answers import BulkSearch, count_rows
 from earmark.pipelines.runtime.worker import Worker
-from earmark.pipelines.sources.batches import ObjectBatch
-from earmark.schemas.bulk import MatchReport
+from earmark.pipelines.sources.listing import ObjectBatch
 from earmark.schemas.errors import EarmarkError, NotFoundError, StoreError, UsageError
-from earmark.schemas.match_table import MATCHES
-from earmark.schemas.reports import Report
-from earmark.schemas.rows import MatchRow
-from earmark.storage.names import name_to_text
-from earmark.storage.store import Store
+from earmark.schemas.release import version
+from earmark.schemas.reports import MatchReport, Report
+from earmark.schemas.tables import MATCHES, MatchRow
+from earmark.storage.store import Store, name_to_text
 
 MARKER = "_SUCCESS"
 _FILE_NAME = re.compile(r"matches-[0-9a-f]{32}\.parquet")
@@ -57,7 +52,7 @@ def claim(output: Store, *, overwrite: bool) -> None:
         output.delete(MARKER)
 
 
-def has_file(output: Store, search: Search, batch: ObjectBatch) -> bool:
+def has_file(output: Store, search: BulkSearch, batch: ObjectBatch) -> bool:
     """Whether it has one that can be reused."""
     with suppress(NotFoundError):
         empty = from_parquet(output.read(_name_for(search, batch)), [])
@@ -65,7 +60,7 @@ def has_file(output: Store, search: Search, batch: ObjectBatch) -> bool:
     return False
 
 
-def read_file(output: Store, search: Search, batch: ObjectBatch) -> OutputFile:
+def read_file(output: Store, search: BulkSearch, batch: ObjectBatch) -> OutputFile:
     file = _stored(output, _name_for(search, batch), batch)
     return replace(file, counts=file.counts + Counter(reused=file.counts["uploads"]))
 
@@ -76,7 +71,7 @@ def _stored(output: Store, name: str, batch: ObjectBatch) -> OutputFile:
 
 
 def write_file(
-    output: Store, search: Search, batch: ObjectBatch, rows: Sequence[MatchRow], reusable: bool
+    output: Store, search: BulkSearch, batch: ObjectBatch, rows: Sequence[MatchRow], reusable: bool
 ) -> OutputFile:
     """A batch has one name whatever its outcome, so no copy of this step can double its rows."""
     name, table = _name_for(search, batch), table_of(rows, MATCHES)
@@ -91,7 +86,7 @@ def write_file(
 
 
 def finish(
-    output: Store, search: Search, files: Sequence[OutputFile], worker: Worker
+    output: Store, search: BulkSearch, files: Sequence[OutputFile], worker: Worker
 ) -> MatchReport:
     counts: Counter[str] = sum((file.counts for file in files), Counter())
     seconds = round(sum(file.audio_seconds for file in files), 3)
@@ -114,7 +109,7 @@ def complete(output: Store, names: set[str], report: Report, worker: Worker) -> 
     output.write(MARKER, json.dumps(report.to_json()).encode() + b"\n")
 
 
-def landed_report(output: Store, search: Search, failure: Exception) -> dict[str, Any] | None:
+def landed_report(output: Store, search: BulkSearch, failure: Exception) -> dict[str, Any] | None:
     """That of a job which wrote the marker and then failed. `claim` left no earlier marker."""
     ours = {"snapshot": search.catalog.snapshot, "policy": search.policy_digest}
     with suppress(StoreError):
@@ -135,13 +130,13 @@ def _names_in(output: Store) -> Iterator[str]:
         yield from (info.name for info in output.list() if info.name)
 
 
-def _name_for(search: Search, batch: ObjectBatch) -> str:
+def _name_for(search: BulkSearch, batch: ObjectBatch) -> str:
     """By all that decides the file's content, so that a retry replaces it and a rerun finds it."""
     return file_name(search, list(batch.objects))
 
 
 def file_name(*recipe: object) -> str:
-    text = repr((version("earmark"), MATCHES.names, *recipe))
+    text = repr((version(), MATCHES.names, *recipe))
     return f"matches-{hashlib.sha256(text.encode()).hexdigest()[:32]}.parquet"
 
 

@@ -1,44 +1,90 @@
-"""The steps of a rescan: choosing the work, searching, and deciding upload by upload."""
+"""`rescan`: its steps, which search the kept uploads for new tracks, and their driver."""
 
 import json
+import os
+import secrets
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pyarrow.parquet as pq
 
-from earmark.catalog.format.deletions import track_keys_of
-from earmark.catalog.format.files import fetch_checked, scratch_folder
-from earmark.catalog.format.parquet import table_of, to_parquet
-from earmark.catalog.format.parts import WHOLE, Part
-from earmark.catalog.format.track_keys import TrackKeyRange
-from earmark.catalog.reader import CatalogReader
+from earmark.catalog.format.files import fetch_checked, scratch_folder, table_of, to_parquet
+from earmark.catalog.format.track_keys import WHOLE, Part, TrackKeyRange, track_keys_of
+from earmark.catalog.listing import check_since
+from earmark.catalog.reader import CatalogReader, KeptUpload
 from earmark.catalog.snapshots import load_snapshot
-from earmark.catalog.track_table import KeptUpload
+from earmark.hashing.audio.source import Limits
 from earmark.lookup.engines.contrast.engine import ContrastEngine
+from earmark.lookup.engines.protocol import SearchOptions
+from earmark.lookup.filter.policy import PolicySource
 from earmark.lookup.parts import note_of
-from earmark.pipelines.match.answers import answer_rows, count_rows
-from earmark.pipelines.match.output import complete, file_name, marked_report
-from earmark.pipelines.match.pinned import prepare
-from earmark.pipelines.rescan.plan import Rescan, WantedTrack, work_of
-from earmark.pipelines.rescan.search import Pair, find_tracks, find_uploads, kept_upload
+from earmark.pipelines.match.answers import (
+    BulkSearch,
+    answer_rows,
+    checked_parts,
+    chosen_parts,
+    count_rows,
+    deciding,
+    pin,
+    prepare,
+    spared_by_gc,
+)
+from earmark.pipelines.match.output import (
+    MARKER,
+    claim,
+    complete,
+    file_name,
+    landed_report,
+    marked_report,
+)
+from earmark.pipelines.rescan.plan import (
+    DoneBefore,
+    FoundPair,
+    Records,
+    Rescan,
+    RescanRecord,
+    WantedTrack,
+    find_tracks,
+    find_uploads,
+    kept_upload,
+    work_of,
+)
 from earmark.pipelines.runtime.beam_import import beam
-from earmark.pipelines.runtime.steps import GATHER, Shuffled, Start, WorkerDoFn, add_to_counters
-from earmark.pipelines.runtime.worker import Job, Packed, Worker
-from earmark.pipelines.sources.source import SourceObject, cause_of, cost_of, read_isolated
-from earmark.schemas.bulk import RescanReport
-from earmark.schemas.errors import EarmarkError, NotFoundError
-from earmark.schemas.match_table import MATCHES
-from earmark.schemas.results import Identification, Match
-from earmark.schemas.rows import MatchRow
-from earmark.schemas.snapshot import TableRef
-from earmark.schemas.uploads import contents_of
+from earmark.pipelines.runtime.runner import (
+    GATHER,
+    Execution,
+    Shuffled,
+    Start,
+    WorkerDoFn,
+    add_to_counters,
+    run_pipeline,
+)
+from earmark.pipelines.runtime.worker import Job, Packed, Progress, Worker
+from earmark.pipelines.sources.source import (
+    ReadOptions,
+    SourceObject,
+    cause_of,
+    cost_of,
+    read_isolated,
+)
+from earmark.schemas.errors import EarmarkError, NotFoundError, StoreError
+from earmark.schemas.reports import MATCH_STALL_SECONDS, RescanReport
+from earmark.schemas.results import (
+    DEFAULT_FALSE_MATCH_RATE,
+    Effort,
+    Identification,
+    Match,
+    contents_of,
+)
+from earmark.schemas.snapshot import Snapshot, TableRef
+from earmark.schemas.tables import MATCHES, MatchRow
 from earmark.storage.locations import open_store
-from earmark.storage.store import Store
+from earmark.storage.store import SMALL_REQUEST_THREADS, Store, for_each, name_to_text
 
 SAVED_PREFIX = "_searched-"
 """Starts the name of what each task found, which stays in the output until that is complete."""
@@ -51,7 +97,7 @@ _CAUSES_SHOWN = 10
 
 
 @dataclass(frozen=True)
-class Tally:
+class RescanTally:
     """For the report. It travels beside the work, since Dask cannot run a graph that forks."""
 
     counts: Counter[str] = field(default_factory=Counter)
@@ -61,7 +107,7 @@ class Tally:
     files: Sequence[str] = ()
 
 
-class Task(NamedTuple):
+class RescanTask(NamedTuple):
     """Some tracks against one part of the uploads, or some uploads against one of the tracks."""
 
     part: Part
@@ -79,7 +125,7 @@ class Task(NamedTuple):
 class Decided:
     group: int
     rows: list[MatchRow]
-    tallies: list[Tally]
+    tallies: list[RescanTally]
 
 
 class FindPairs(beam.PTransform):  # type: ignore[type-arg]
@@ -125,9 +171,13 @@ class ChooseWork(_RescanDoFn):
     def process(self, _: tuple[int, Iterable[int]]) -> Iterator[tuple[int, Any]]:
         rescan, work = self.rescan, work_of(self.rescan)
         counts = Counter(tracks=len(work.tracks), late_uploads=work.late_uploads)
-        yield GATHER, Tally(counts, work.warnings)
-        of_tracks = [Task(WHOLE, Packed.of(some)) for some in _chunks(work.tracks, _TRACKS_A_TASK)]
-        of_uploads = [Task(WHOLE, Packed.of(), *some) for some in self._by_file(work.as_queries)]
+        yield GATHER, RescanTally(counts, work.warnings)
+        of_tracks = [
+            RescanTask(WHOLE, Packed.of(some)) for some in _chunks(work.tracks, _TRACKS_A_TASK)
+        ]
+        of_uploads = [
+            RescanTask(WHOLE, Packed.of(), *some) for some in self._by_file(work.as_queries)
+        ]
         for side, (batches, parts) in enumerate(
             [(of_tracks, rescan.parts), (of_uploads, rescan.catalog_parts)], 1
         ):
@@ -161,8 +211,8 @@ def _chunks(items: list[Any], size: int) -> Iterator[list[Any]]:
 class SearchPairs(_RescanDoFn):
     def process(self, group: tuple[int, Iterable[Any]]) -> Iterator[tuple[int, Any]]:
         elements = list(group[1])
-        yield from ((GATHER, one) for one in elements if isinstance(one, Tally))
-        if not (tasks := [one for one in elements if isinstance(one, Task)]):
+        yield from ((GATHER, one) for one in elements if isinstance(one, RescanTally))
+        if not (tasks := [one for one in elements if isinstance(one, RescanTask)]):
             return
         rescan, searches = self.rescan, sum(t.tracks.count + len(t.upload_keys) for t in tasks)
         index = rescan.search.catalog if tasks[0].file else rescan.uploads
@@ -175,23 +225,23 @@ class SearchPairs(_RescanDoFn):
                     groups[TrackKeyRange.holding(pair.upload_key, _GROUP_BITS).number].append(pair)
                 yield from ((number, Packed.of(some)) for number, some in groups.items())
 
-    def _resumed(self, worker: Worker, task: Task) -> tuple[list[Pair], Tally]:
+    def _resumed(self, worker: Worker, task: RescanTask) -> tuple[list[FoundPair], RescanTally]:
         output, recipe = self.output, (self.rescan, task.part, [*task.tracks], task.upload_keys)
         name = SAVED_PREFIX + file_name(*recipe).removesuffix(".parquet")
         if output:
             with suppress(NotFoundError, ValueError, TypeError):  # none, or a damaged one
                 saved = json.loads(output.read(name))
-                pairs = [Pair(key, merit, Match(**one), way) for key, merit, one, way in saved]
+                pairs = [FoundPair(key, merit, Match(**one), way) for key, merit, one, way in saved]
                 worker.driver.advance(expected=-task.cost)
                 count = 0 if task.part.number else task.tracks.count + len(task.upload_keys)
-                return pairs, Tally(Counter(reused=count))
+                return pairs, RescanTally(Counter(reused=count))
         pairs, unread = self._search(worker, task)
         if output and not unread:
             rows = [pair._replace(match=pair.match.to_json()) for pair in pairs]  # type: ignore[arg-type]
             output.write(name, json.dumps(rows).encode())
-        return pairs, Tally(unread=unread)
+        return pairs, RescanTally(unread=unread)
 
-    def _search(self, worker: Worker, task: Task) -> tuple[list[Pair], dict[str, str]]:
+    def _search(self, worker: Worker, task: RescanTask) -> tuple[list[FoundPair], dict[str, str]]:
         arguments, reading = (self.rescan, task.part, worker.driver.key), self.rescan.search.reading
         if task.file:
             pairs = worker.processes.call(find_tracks, *arguments, task.file, {*task.upload_keys})
@@ -214,7 +264,7 @@ class DecideUploads(_RescanDoFn):
     def process(self, group: tuple[int, Iterable[Any]]) -> Iterator[Decided]:
         tallies, by_upload = [], defaultdict(list)
         for element in group[1]:
-            if isinstance(element, Tally):
+            if isinstance(element, RescanTally):
                 tallies.append(element)
                 add_to_counters({**element.counts, "unread_tracks": len(element.unread)})
                 continue
@@ -228,7 +278,7 @@ class DecideUploads(_RescanDoFn):
         add_to_counters(_counts(rows))
         yield Decided(group[0], rows, tallies)
 
-    def _rows(self, upload: KeptUpload, pairs: list[Pair]) -> list[MatchRow]:
+    def _rows(self, upload: KeptUpload, pairs: list[FoundPair]) -> list[MatchRow]:
         search, contents = self.rescan.search, contents_of(upload.record, tuple(upload.warnings))
         in_full = {pair.match.track for pair in pairs if pair.from_the_track}
         pairs = [one for one in pairs if one.from_the_track or one.match.track not in in_full]
@@ -258,13 +308,13 @@ def _counts(rows: list[MatchRow]) -> Counter[str]:
 
 
 class WriteRows(_RescanDoFn):
-    def process(self, decided: Decided) -> Iterator[tuple[int, Tally]]:
+    def process(self, decided: Decided) -> Iterator[tuple[int, RescanTally]]:
         yield from ((GATHER, tally) for tally in decided.tallies)
         if decided.rows and (output := self.output):
             name = file_name(self.rescan, decided.group)
             if not marked_report(output):  # Else this is a late copy, and readers have the output.
                 output.write(name, to_parquet(table_of(decided.rows, MATCHES)))
-            yield GATHER, Tally(_counts(decided.rows), files=[name])
+            yield GATHER, RescanTally(_counts(decided.rows), files=[name])
 
 
 class FinishRescan(WorkerDoFn):
@@ -272,7 +322,7 @@ class FinishRescan(WorkerDoFn):
         super().__init__(job)
         self._rescan, self._output, self._leaves_record = rescan, output, leaves_record
 
-    def process(self, group: tuple[int, Iterable[Tally]]) -> Iterator[RescanReport]:
+    def process(self, group: tuple[int, Iterable[RescanTally]]) -> Iterator[RescanReport]:
         search, uploads, done = self._rescan.search, self._rescan.uploads, self._rescan.done
         tallies = list(group[1])
         counts: dict[str, Any] = sum((tally.counts for tally in tallies), Counter())
@@ -295,3 +345,122 @@ class FinishRescan(WorkerDoFn):
         with self.working() as worker:
             complete(self._output, {name for t in tallies for name in t.files}, report, worker)
         yield report
+
+
+def rescan(
+    catalog: str | os.PathLike[str],
+    uploads: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    since: int | Literal["last"] = 0,
+    policy: PolicySource | None = None,
+    key_file: str | os.PathLike[str] | None = None,
+    effort: Effort | str = Effort.NORMAL,
+    false_match_rate: float = DEFAULT_FALSE_MATCH_RATE,
+    overwrite: bool = False,
+    workers: int | None = None,
+    parts: int | None = None,
+    limits: Limits | None = None,
+    stall_seconds: float = MATCH_STALL_SECONDS,
+    beam_options: Sequence[str] = (),
+    progress: Progress | None = None,
+) -> RescanReport:
+    """Find the kept uploads that hold a catalog's new tracks, and write the rows of `match`.
+
+    It reads the tracks' audio, and never that of the uploads. It leaves a record in `uploads`, by
+    which the next rescan takes up unread tracks, and the uploads that came too late for this one.
+
+    Args:
+        catalog: The tracks: a folder or prefix.
+        uploads: A catalog that `ingest(..., uploads=True)` made.
+        output: A folder or prefix. It is complete once it holds `_SUCCESS`; a run that stopped
+            short of that is taken up by the next.
+        since: Search for the tracks that arrived after this snapshot. 0 is all of them, and
+            "last" goes on from the last rescan.
+        policy: A `Policy`, or the path or URL of one, by which to fill in `decision` and `reason`.
+            It also sets `effort` and `false_match_rate`.
+        key_file: The path or URL of the secret key, which both catalogs have to share.
+        effort, false_match_rate, overwrite, workers, beam_options, progress: As for `match`.
+        parts: Search the uploads in this many parts, so that a worker holds one at a time.
+        limits: The largest and longest track to read.
+        stall_seconds: How long a track may go without progress.
+
+    Example:
+        report = earmark.rescan("catalog", "kept", "rescans/monday", since="last")
+    """
+    reading = ReadOptions.checked(key_file, limits, stall_seconds)
+    options, parts = SearchOptions.checked(effort, false_match_rate), checked_parts(parts)
+    execution, folder = Execution.of(workers, beam_options), open_store(output)
+    job, tracks, kept = (
+        execution.job(reading.key(), progress),
+        CatalogState.at(catalog),
+        CatalogState.at(uploads),
+    )
+    plan = planned(job, tracks, kept, options, reading, policy, parts)
+    if since != "last":
+        check_since(tracks.store, tracks.snapshot, since)
+    records = Records(*tracks, kept.store)
+    plan = replace(plan, done=records.going_on_from(since))
+    with (
+        spared_by_gc(tracks.store, "rescan", tracks.snapshot.number),
+        spared_by_gc(kept.store, "rescan", kept.snapshot.number) as may_write,
+    ):
+        if not may_write:
+            warning = f"{name_to_text(kept.store.url)}: cannot be written, so no record is left"
+            plan = replace(plan, done=plan.done._replace(warnings=(*plan.done.warnings, warning)))
+        claim(folder, overwrite=overwrite)
+        steps = "Rescan" >> RescanIntoFiles(job, plan, folder, bool(may_write))
+        try:
+            result = run_pipeline(steps, execution, job, folder, f"_{secrets.token_hex(8)}.result")
+        except EarmarkError as error:  # A job can fail after it has written the marker.
+            if (result := landed_report(folder, plan.search, error)) is None:
+                raise
+        lists = {name: tuple(result[name]) for name in ("unread_tracks", "warnings")}
+        report = RescanReport(**result | lists)
+        try:
+            if may_write:
+                records.add(
+                    RescanRecord(*tracks.snapshot.id, kept.snapshot.number, [*report.unread_tracks])
+                )
+        except StoreError:  # Going on from this report would forget what only the record says.
+            folder.delete(MARKER)
+            raise
+    with suppress(StoreError):
+        saved = [info.name for info in folder.list(SAVED_PREFIX)]
+        for_each(folder.delete, saved, SMALL_REQUEST_THREADS)
+    return report
+
+
+class CatalogState(NamedTuple):
+    """One of the two catalogs, at its latest snapshot."""
+
+    store: Store
+    snapshot: Snapshot
+
+    @classmethod
+    def at(cls, location: str | os.PathLike[str]) -> Self:
+        return cls(store := open_store(location), load_snapshot(store))
+
+
+def planned(
+    job: Job,
+    tracks: CatalogState,
+    uploads: CatalogState,
+    options: SearchOptions,
+    reading: ReadOptions,
+    policy: PolicySource | None,
+    parts: int | None,
+) -> Rescan:
+    """Of all the tracks. It refuses a wrong kind of catalog, key or policy."""
+    catalog = pin(*tracks, None, reading.key_file, job.driver.key)
+    kept = pin(*uploads, None, reading.key_file, job.driver.key, uploads=True)
+    index = tracks.snapshot.index(kept.scheme)
+    return Rescan(
+        deciding(BulkSearch(replace(catalog, scheme=kept.scheme), options, reading), policy),
+        kept,
+        DoneBefore(0),
+        upload_count=uploads.snapshot.rows("tracks"),
+        catalog_hours=sum(part.seconds for part in tracks.snapshot.partitions) / 3600,
+        parts=chosen_parts(uploads.snapshot.schemes[0], parts, local=job.local),
+        catalog_parts=chosen_parts(index, None, local=job.local) if index else 0,
+    )

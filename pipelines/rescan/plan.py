@@ -1,34 +1,36 @@
-"""Which pairs of a track and an upload a rescan has to search, and its record for the next.
-
-New tracks meet every upload. An upload that reached its catalog late, after a rescan that it should
-have been in, also has to meet the older tracks that nothing has compared it with.
-"""
-
-from __future__ import annotations
+"""Which pairs of a track and an upload a rescan has to search, and searching them without Beam."""
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import BinaryIO, Literal, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from earmark.catalog.arrivals import Arrivals, recorded_arrivals
-from earmark.catalog.format.parquet import rows_of
-from earmark.catalog.listing import track_partitions
-from earmark.catalog.reader import CatalogReader
+from earmark.catalog.format.files import rows_of
+from earmark.catalog.format.segments import read_fingerprints
+from earmark.catalog.format.track_keys import Part
+from earmark.catalog.listing import Arrivals, recorded_arrivals, track_partitions
+from earmark.catalog.reader import CatalogReader, KeptUpload, Track
 from earmark.catalog.snapshots import stored_id
-from earmark.pipelines.match.answers import Search
-from earmark.pipelines.match.pinned import PinnedCatalog
+from earmark.hashing.audio.reader import open_audio
+from earmark.hashing.document import HashDocument, check_document, parse_document
+from earmark.hashing.keys import Key
+from earmark.isolation.child import heartbeat
+from earmark.lookup.engines.contrast.engine import ContrastEngine
+from earmark.lookup.engines.contrast.reverse import ReverseSearch
+from earmark.lookup.queries import document_or_audio
+from earmark.lookup.searcher import match_of
+from earmark.pipelines.match.answers import BulkSearch, PinnedCatalog, opened
 from earmark.pipelines.sources.source import SourceObject
 from earmark.schemas.errors import DamagedCatalogError, NotFoundError
-from earmark.schemas.snapshot import Snapshot, SnapshotId
-from earmark.storage.names import name_to_text
-from earmark.storage.store import Store
+from earmark.schemas.results import Match
+from earmark.schemas.snapshot import Snapshot, SnapshotId, TableRef
+from earmark.storage.store import Store, name_to_text
 
 OLDER_TRACKS_READ = 1000
 """For late uploads, so many older tracks are read again, or as many as are new. That is about half
@@ -36,7 +38,7 @@ an hour of CPU. Beyond that, the uploads' fingerprints are the queries, which fi
 _RECORDS_KEPT = 100
 
 
-class Record(NamedTuple):
+class RescanRecord(NamedTuple):
     """Of a finished rescan: these two snapshots have been compared, but for some tracks."""
 
     snapshot: int
@@ -51,7 +53,7 @@ class Records:
     def __init__(self, tracks: Store, latest: Snapshot, uploads: Store) -> None:
         self._store, self._url = uploads, name_to_text(tracks.url)
         self._name = f"rescans/{hashlib.sha256(self._url.encode()).hexdigest()[:16]}.json"
-        self.kept: list[Record] = []
+        self.kept: list[RescanRecord] = []
         with suppress(NotFoundError):
             self.kept = self._parsed(uploads.read(self._name))
         for last in self.kept[-1:]:  # A catalog that is made anew counts from 1 again.
@@ -59,23 +61,23 @@ class Records:
             if last.snapshot > latest.number or found not in (None, SnapshotId(*last[:2])):
                 self.kept = []
 
-    def _parsed(self, content: bytes) -> list[Record]:
+    def _parsed(self, content: bytes) -> list[RescanRecord]:
         try:
-            return [Record(**one) for one in json.loads(content)["rescans"]]
+            return [RescanRecord(**one) for one in json.loads(content)["rescans"]]
         except (ValueError, KeyError, TypeError):
             where = name_to_text(self._store.url_of(self._name))
             raise DamagedCatalogError(
                 f"{where}: unreadable record of rescans; delete it, and rescan without --since"
             ) from None
 
-    def add(self, record: Record) -> None:
+    def add(self, record: RescanRecord) -> None:
         kept = [*(one for one in self.kept if one.snapshot < record.snapshot), record]
         # Only the last one's unread tracks are still waiting.
         rescans = [one._replace(unread=[])._asdict() for one in kept[-_RECORDS_KEPT:-1]]
         content = {"catalog": self._url, "rescans": [*rescans, record._asdict()]}
         self._store.write(self._name, json.dumps(content).encode())
 
-    def going_on_from(self, since: int | Literal["last"]) -> DoneBefore:
+    def going_on_from(self, since: int | Literal["last"]) -> "DoneBefore":
         if not self.kept:
             if since in ("last", 0):
                 return DoneBefore(0)
@@ -116,7 +118,7 @@ class DoneBefore(NamedTuple):
 class Rescan:
     """All that decides a rescan's rows."""
 
-    search: Search
+    search: BulkSearch
     uploads: PinnedCatalog
     done: DoneBefore
     upload_count: int
@@ -188,3 +190,69 @@ def _late_uploads(rescan: Rescan) -> Iterator[tuple[int, int]]:
         for key, *row in rows_of(table):
             if (met := done.searched_up_to(*row)) < done.since:
                 yield key, met
+
+
+class FoundPair(NamedTuple):
+    upload_key: int
+    merit: float
+    match: Match
+    from_the_track: bool
+    """False if the upload's fingerprint was the query."""
+
+
+def kept_upload(reader: CatalogReader, key: int) -> KeptUpload:
+    return cast(KeptUpload, reader.tracks_by_key([key])[key])
+
+
+def find_uploads(
+    file: BinaryIO, rescan: Rescan, part: Part, key: Key | None, wanted: WantedTrack
+) -> list[FoundPair]:
+    """The uploads in one part that hold this track, and had not met it yet."""
+    uploads, item, limits = (
+        opened(rescan.uploads, part, key),
+        wanted.item,
+        rescan.search.reading.limits,
+    )
+    reader, engine = uploads.reader, cast(ContrastEngine, uploads.engine)
+    search = ReverseSearch(
+        engine,
+        lambda upload_key: kept_upload(reader, upload_key).record,
+        rescan.search.options,
+        rescan.catalog_hours,
+        heartbeat,
+    )
+    content, source = document_or_audio(file, item.id)
+    if content is None:
+        with open_audio(source, name=item.id, limits=limits) as audio:
+            found = search.of_audio(audio.samples(engine.scheme.sample_rate))
+    else:
+        document = parse_document(content, item.id)
+        check_document(document, reader.schemes[engine.scheme.name], item.id, limits)
+        found = search.of_fingerprint(document.fingerprint, document.seconds)
+    track, pairs = Track(item.id, 0, item.uri, wanted.seconds, dict(item.metadata or ())), []
+    for upload_key, number, play in found:
+        upload = kept_upload(reader, upload_key)
+        arrived, sound = reader.snapshot.arrival(upload.arrived), upload.record["sounds"][number]
+        if wanted.arrived > rescan.done.searched_up_to(arrived, upload.record["checked"]):
+            match = match_of(play, track, sound["seconds"])
+            match = replace(match, member=sound["member"], stream=sound["stream"])
+            pairs.append(FoundPair(upload_key, play.merit, match, True))
+    return pairs
+
+
+def find_tracks(
+    rescan: Rescan, part: Part, key: Key | None, file: TableRef, upload_keys: Collection[int]
+) -> list[FoundPair]:
+    """The tracks in one part that some uploads hold, by the uploads' fingerprints in a file."""
+    catalog, options = opened(rescan.search.catalog, part, key), rescan.search.options
+    reader, pairs = CatalogReader.open(rescan.uploads.location, rescan.uploads.id), []
+    scheme = reader.schemes[rescan.uploads.scheme]
+    for stored in read_fingerprints(reader.store, file, scheme):
+        if stored.key in upload_keys:
+            upload = kept_upload(reader, stored.key)
+            kept = HashDocument(
+                upload.id, upload.seconds, scheme, stored.fingerprint, (), upload.record
+            )
+            found = catalog.identify(kept, false_match_rate=options.false_match_rate)
+            pairs += [FoundPair(stored.key, 0.0, match, False) for match in found.matches]
+    return pairs

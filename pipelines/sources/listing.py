@@ -8,30 +8,18 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, TypeAlias
 
-from earmark.hashing.audio.file_kinds import (
-    is_marker,
-    is_skipped,
-    may_be_documents,
-    whole_album_sheets,
-)
+from earmark.hashing.audio import file_kinds
 from earmark.pipelines.runtime.beam_import import beam
-from earmark.pipelines.runtime.steps import Shuffled, Start, WorkerDoFn, add_to_counters
+from earmark.pipelines.runtime.runner import Shuffled, Start, WorkerDoFn, add_to_counters
 from earmark.pipelines.runtime.worker import Job, Packed, Worker
+from earmark.pipelines.sources import source as sources
 from earmark.pipelines.sources.manifest import read_manifest
-from earmark.pipelines.sources.source import (
-    ABSENT,
-    DENIED,
-    Source,
-    SourceObject,
-    is_denied,
-    objects_in,
-)
 from earmark.schemas.errors import NotFoundError, StoreError
 from earmark.storage.locations import locate, open_store
-from earmark.storage.names import name_to_text, text_to_name
-from earmark.storage.store import ObjectInfo, Store
+from earmark.storage.store import ObjectInfo, Store, name_to_text, text_to_name
 
 CHUNK_OBJECTS = 8192
 _FEW_FOLDERS = 32
@@ -40,12 +28,15 @@ _MAX_TASKS = 256
 _LISTED_FOR_A_ROW = 20
 _ROWS_WORTH_LISTING = 16
 
+_BATCH_BYTES = 256 << 20
+_BATCH_OBJECTS = 256
+
 
 @dataclass(frozen=True)
 class Listed:
     """Some of a source's objects. Each listing yields exactly one that is `first`, and empty."""
 
-    objects: Packed[SourceObject]
+    objects: Packed[sources.SourceObject]
     skipped: int = 0
     first: bool = False
 
@@ -70,16 +61,16 @@ class _Folders:
 class _Rows:
     """Rows of a manifest whose objects' versions are yet to be found."""
 
-    rows: Packed[SourceObject]
+    rows: Packed[sources.SourceObject]
 
 
-_Task: TypeAlias = Source | _Folders | _Rows | Listed
+_Task: TypeAlias = sources.Source | _Folders | _Rows | Listed
 
 
 class ListSource(beam.PTransform):  # type: ignore[type-arg]
     """From the start of a pipeline to chunks of `Listed`: every object once, or an error."""
 
-    def __init__(self, job: Job, source: Source) -> None:
+    def __init__(self, job: Job, source: sources.Source) -> None:
         super().__init__()
         self._job, self._source = job, source
 
@@ -97,7 +88,7 @@ class ListSource(beam.PTransform):  # type: ignore[type-arg]
 class ListLevel(WorkerDoFn):
     """Lists one level further down. What is listed already is passed on."""
 
-    def __init__(self, job: Job, source: Source) -> None:
+    def __init__(self, job: Job, source: sources.Source) -> None:
         super().__init__(job)
         self._source = source
 
@@ -123,8 +114,8 @@ def _prefixed(listed: Listed, prefix: str) -> Listed:
     return replace(listed, objects=Packed.of(objects))
 
 
-def _advance(source: Source, worker: Worker, task: _Task) -> Iterator[_Task]:
-    if isinstance(task, Source):
+def _advance(source: sources.Source, worker: Worker, task: _Task) -> Iterator[_Task]:
+    if isinstance(task, sources.Source):
         yield Listed(Packed.of(), first=True)
         yield from _start(task, worker)
     elif isinstance(task, _Folders):
@@ -135,24 +126,24 @@ def _advance(source: Source, worker: Worker, task: _Task) -> Iterator[_Task]:
         yield task
 
 
-def _start(source: Source, worker: Worker) -> Iterator[_Task]:
+def _start(source: sources.Source, worker: Worker) -> Iterator[_Task]:
     if source.kind == "folder":
         yield from _list_folders(source, _Folders([""], split=True), worker)
     elif source.kind == "file":
         store, name = locate(source.url)
         info = store.stat(name)
         track_id, uri = source.id_of(name.rpartition("/")[2]), name_to_text(source.url)
-        yield Listed(Packed.of([SourceObject(track_id, uri, info.size, info.version)]))
+        yield Listed(Packed.of([sources.SourceObject(track_id, uri, info.size, info.version)]))
     elif source.kind == "rows":
         yield from map(_Rows, source.rows)
     else:
         for batch in read_manifest(source.url, encoding=source.encoding, parts=source.parts):
-            rows = objects_in(batch)
+            rows = sources.objects_in(batch)
             while chunk := list(itertools.islice(rows, CHUNK_OBJECTS)):
                 yield _Rows(Packed.of(chunk))
 
 
-def _list_folders(source: Source, task: _Folders, worker: Worker) -> Iterator[_Task]:
+def _list_folders(source: sources.Source, task: _Folders, worker: Worker) -> Iterator[_Task]:
     store = open_store(source.url)
     below: list[str] = []
 
@@ -172,18 +163,23 @@ def _list_folders(source: Source, task: _Folders, worker: Worker) -> Iterator[_T
 
 
 def _chunks(
-    store: Store, objects: Iterator[ObjectInfo], worker: Worker, source: Source
+    store: Store, objects: Iterator[ObjectInfo], worker: Worker, source: sources.Source
 ) -> Iterator[Listed]:
-    root, skips = store.url_of(""), is_skipped if source.trusts_names else is_marker
+    root, skips = (
+        store.url_of(""),
+        file_kinds.is_skipped if source.trusts_names else file_kinds.is_marker,
+    )
     while chunk := list(itertools.islice(objects, CHUNK_OBJECTS)):
         worker.check_cancelled()
         skipped = {info.name for info in chunk if skips(info.name)}
         if any(name.lower().endswith(".json") for name in skipped):
-            skipped -= may_be_documents([info.name for info in chunk])
+            skipped -= file_kinds.may_be_documents([info.name for info in chunk])
         if any(name.lower().endswith(".cue") for name in skipped):  # Ingest warns of these.
-            skipped -= whole_album_sheets([info.name for info in chunk])
+            skipped -= file_kinds.whole_album_sheets([info.name for info in chunk])
         audio = [
-            SourceObject(source.id_of(i.name), name_to_text(root + i.name), i.size, i.version)
+            sources.SourceObject(
+                source.id_of(i.name), name_to_text(root + i.name), i.size, i.version
+            )
             for i in chunk
             if i.name not in skipped
         ]
@@ -202,7 +198,7 @@ def _divide(store: Store, folders: list[str], *, at_top: bool) -> Iterable[_Fold
     return [_Folders([start], depth=folders[0].count("/")) for start in starts]
 
 
-def look_up(rows: list[SourceObject], worker: Worker) -> Listed:
+def look_up(rows: list[sources.SourceObject], worker: Worker) -> Listed:
     """Finds the sizes and versions of objects that are known by name."""
     places = {row.uri: locate(text_to_name(row.uri)) for row in rows if not row.problem}
     in_buckets = defaultdict(set)
@@ -211,17 +207,19 @@ def look_up(rows: list[SourceObject], worker: Worker) -> Listed:
             in_buckets[store].add(name)
     known = {store: _from_listing(store, names) for store, names in in_buckets.items()}
 
-    def found(row: SourceObject) -> SourceObject:
+    def found(row: sources.SourceObject) -> sources.SourceObject:
         if row.problem:
             return row
         store, name = places[row.uri]
         try:
             info = known.get(store, {}).get(name) or store.stat(name)
         except StoreError as error:
-            if not isinstance(error, NotFoundError) and not is_denied(error):
+            if not isinstance(error, NotFoundError) and not sources.is_denied(error):
                 raise
-            return row._replace(problem=DENIED if is_denied(error) else ABSENT)
-        return SourceObject(row.id, row.uri, info.size, info.version, row.metadata)
+            return row._replace(
+                problem=sources.DENIED if sources.is_denied(error) else sources.ABSENT
+            )
+        return sources.SourceObject(row.id, row.uri, info.size, info.version, row.metadata)
 
     unknown = sum(len(names) - len(known[store]) for store, names in in_buckets.items())
     return Listed(Packed.of(worker.map(found, rows) if unknown else list(map(found, rows))))
@@ -239,3 +237,32 @@ def _from_listing(store: Store, names: set[str]) -> dict[str, ObjectInfo]:
                     if len(found) == len(names):
                         break
     return found
+
+
+@dataclass(frozen=True)
+class ObjectBatch:
+    objects: Packed[sources.SourceObject]
+    cost: int = 0
+    skipped: int = 0
+    done_before: bool = False
+    """Whether an earlier run has left the result."""
+
+
+class BatchObjects(WorkerDoFn):
+    def process(self, listed: Listed) -> Iterator[tuple[int, ObjectBatch]]:
+        yield from self.deal(listed.digest, self._batches(listed))
+
+    def _batches(self, listed: Listed) -> Iterator[ObjectBatch]:
+        """In the order of the ids, so that a second run forms the same batches."""
+        if listed.first or listed.skipped:
+            yield ObjectBatch(Packed.of(), skipped=listed.skipped)
+        batch: list[sources.SourceObject] = []
+        cost = 0
+        for number, item in enumerate(sorted(listed.objects, key=attrgetter("id")), 1):
+            batch.append(item)
+            cost += sources.cost_of(item.size)
+            full = cost >= _BATCH_BYTES or len(batch) == _BATCH_OBJECTS
+            if full or number == listed.objects.count:
+                self.job.driver.advance(expected=cost)
+                yield ObjectBatch(Packed.of(batch), cost)
+                batch, cost = [], 0

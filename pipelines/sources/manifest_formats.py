@@ -1,9 +1,8 @@
-"""The rows of a CSV, JSON Lines or Parquet manifest, or of a list of paths, as text."""
-
-from __future__ import annotations
+"""The rows of a manifest as text: from CSV, JSON Lines, Parquet, a list of paths or Python."""
 
 import codecs
 import csv
+import dataclasses
 import io
 import itertools
 import json
@@ -12,13 +11,13 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Protocol, TypeAlias
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from earmark.schemas.errors import InputError, UsageError
-from earmark.storage.names import name_to_text
+from earmark.storage.store import name_to_text
 
 Row = tuple[int, dict[str, str]]
 """A row's number as its editor shows it, and its cells that are not empty."""
@@ -275,3 +274,47 @@ def _marked_encoding(start: bytes) -> str | None:
     if start[1::2] == b"\0\0":
         return "utf-16-le"
     return "utf-16-be" if start[::2] == b"\0\0" else None
+
+
+class ArrowStream(Protocol):
+    """A table of Arrow, pandas, Polars or DuckDB."""
+
+    def __arrow_c_stream__(self) -> object: ...
+
+
+Rows: TypeAlias = ArrowStream | Iterable[Any]
+
+
+def python_rows(source: Rows) -> Iterator[Row]:
+    records: Iterable[Any]
+    if isinstance(source, pa.Array | pa.ChunkedArray):
+        records = source.to_pylist()
+    elif hasattr(source, "__arrow_c_stream__"):
+        table = pa.table(source)
+        records = arrow_records(table.schema, table.to_batches(4096))
+    elif isinstance(source, Iterable) and not isinstance(source, Mapping | bytes):
+        records = source
+    else:
+        raise UsageError(f"a source is a location, rows or a table, not {type(source).__name__}")
+    for number, record in enumerate(records, 1):
+        yield text_row(number, cells_of(record, f"row {number}"))
+
+
+def cells_of(record: Any, label: str) -> Mapping[Any, Any]:
+    """Of a path, a dict, a named tuple, a data class or a Beam row."""
+    if isinstance(record, str | os.PathLike):
+        return {"uri": record}
+    if hasattr(record, "_asdict"):
+        record = record._asdict()
+    elif dataclasses.is_dataclass(record) and not isinstance(record, type):
+        record = dataclasses.asdict(record)
+    elif hasattr(record, "uri"):
+        record = {name: getattr(record, name, None) for name in ("uri", "id", "metadata")}
+    if not isinstance(record, Mapping):
+        raise InputError(f"{label} is neither a path nor a row with a uri: {record!r:.100}")
+    if isinstance(pairs := record.get("metadata"), list | tuple):
+        try:
+            return {**record, "metadata": dict(pairs)}
+        except (TypeError, ValueError):
+            raise InputError(f"{label}: metadata is a map of names to values") from None
+    return record

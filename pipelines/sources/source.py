@@ -1,41 +1,30 @@
 """Sources of audio, a folder, a manifest, one file or rows, and the objects that they hold."""
 
-from __future__ import annotations
-
 import errno
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from http import HTTPStatus
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import pyarrow as pa
 
-from earmark.catalog.format.parquet import rows_of
+from earmark.catalog.format.files import rows_of
 from earmark.catalog.snapshots import snapshot_numbers
-from earmark.hashing.audio.reader import Limits
+from earmark.hashing.audio.source import Limits
 from earmark.hashing.document import claims_to_be_a_hash, is_document
 from earmark.hashing.keys import Key
 from earmark.isolation.pool import CrashError, LentFile
-from earmark.lookup.keys import load_key
+from earmark.lookup.queries import load_key
 from earmark.pipelines.runtime.worker import Packed, Worker
-from earmark.pipelines.sources.manifest import is_manifest, read_rows
-from earmark.pipelines.sources.manifest_parts import parts_in
-from earmark.pipelines.sources.python_rows import Rows, python_rows
-from earmark.schemas.errors import (
-    AudioError,
-    EarmarkError,
-    InputError,
-    NotFoundError,
-    StoreError,
-    UsageError,
-)
+from earmark.pipelines.sources.manifest import is_manifest, parts_in, read_rows
+from earmark.pipelines.sources.manifest_formats import Rows, python_rows
+from earmark.schemas import errors
+from earmark.schemas.results import upload_id_of
 from earmark.schemas.tables import Pairs
-from earmark.schemas.uploads import upload_id_of
 from earmark.storage.locations import locate, open_store
-from earmark.storage.names import name_to_text, text_to_name
-from earmark.storage.store import ArchivedObject, Store
+from earmark.storage.store import ArchivedObject, Store, name_to_text, text_to_name
 
 Result = TypeVar("Result")
 
@@ -47,7 +36,7 @@ _ROWS_NAME = "python"
 _OPENING_COST_BYTES = 16_384
 
 
-class DecoderCrashError(AudioError):
+class DecoderCrashError(errors.AudioError):
     """Two processes in a row crashed, stalled or ran out of memory. The file may be blameless."""
 
 
@@ -74,9 +63,9 @@ class ReadOptions:
     @classmethod
     def checked(
         cls, key_file: str | os.PathLike[str] | None, limits: Limits | None, stall_seconds: float
-    ) -> ReadOptions:
+    ) -> Self:
         if not 0 < stall_seconds < 1e9:
-            raise UsageError(f"stall_seconds is {stall_seconds}: expected a positive number")
+            raise errors.UsageError(f"stall_seconds is {stall_seconds}: expected a positive number")
         return cls(absolute_url(key_file), limits or Limits(), stall_seconds)
 
     def key(self) -> Key | None:
@@ -104,7 +93,7 @@ class Source:
         return upload_id_of(name_to_text(name)) if self.holds_kept else name_to_text(name)
 
     @classmethod
-    def of_rows(cls, rows: Rows) -> Source:
+    def of_rows(cls, rows: Rows) -> Self:
         batches = read_rows(python_rows(rows), "the rows")
         return cls("rows", _ROWS_NAME, rows=tuple(Packed.of([*objects_in(b)]) for b in batches))
 
@@ -115,16 +104,18 @@ class Source:
         *,
         encoding: str | None = None,
         output: Store | None = None,
-    ) -> Source:
+    ) -> Self:
         store = open_store(location)
         path = store.local_path("")
         if path and not path.exists():
-            raise NotFoundError(f"{name_to_text(store.url)}: no such file or folder")
+            raise errors.NotFoundError(f"{name_to_text(store.url)}: no such file or folder")
         if not path.is_dir() if path else _is_object(os.fspath(location)):
             is_table = is_manifest(store.url) and not is_hash_document(store.url)
             return cls("manifest" if is_table else "file", store.url, encoding)
         if path and snapshot_numbers(store):
-            raise UsageError(f"{name_to_text(store.url)}: is a catalog, not a source of audio")
+            raise errors.UsageError(
+                f"{name_to_text(store.url)}: is a catalog, not a source of audio"
+            )
         excluded = _prefix_of(output, store) if output else None
         if parts := parts_in(store, excluded):
             return cls("manifest", store.url, encoding, parts=parts)
@@ -153,8 +144,8 @@ def is_hash_document(url: str) -> bool:
     try:
         with store.open(name) as file:
             content = file.read(_CLAIM_WITHIN_BYTES)
-    except StoreError as error:
-        if isinstance(error, NotFoundError | ArchivedObject) or is_unreadable(error):
+    except errors.StoreError as error:
+        if isinstance(error, errors.NotFoundError | ArchivedObject) or is_unreadable(error):
             return False
         raise
     return is_document(content) and claims_to_be_a_hash(content)
@@ -166,10 +157,10 @@ def _is_object(url: str) -> bool:
     store, name = locate(url)
     try:
         store.stat(name)
-    except StoreError as error:
+    except errors.StoreError as error:
         # A mistyped manifest must not pass for an empty folder. A role that may read only below
         # a prefix is denied the prefix itself.
-        if not (isinstance(error, NotFoundError) or is_denied(error)):
+        if not (isinstance(error, errors.NotFoundError) or is_denied(error)):
             raise
         if is_manifest(url) and not _holds_objects(open_store(url)):
             raise
@@ -180,7 +171,7 @@ def _is_object(url: str) -> bool:
 def _holds_objects(store: Store) -> bool:
     try:
         return any(store.list())
-    except StoreError:
+    except errors.StoreError:
         return False
 
 
@@ -190,18 +181,20 @@ def _prefix_of(inner: Store, outer: Store) -> str | None:
         for store in (inner, outer)
     )
     if inner_url == outer_url:
-        raise UsageError(f"{name_to_text(outer.url)}: the source and the output are one folder")
+        raise errors.UsageError(
+            f"{name_to_text(outer.url)}: the source and the output are one folder"
+        )
     return inner_url.removeprefix(outer_url) if inner_url.startswith(outer_url) else None
 
 
-def is_denied(error: StoreError) -> bool:
+def is_denied(error: errors.StoreError) -> bool:
     """Whether this one object may not be read, while its store works."""
     cause = error.__cause__
     status = getattr(cause, "status", None)
     return isinstance(cause, PermissionError) or status == HTTPStatus.FORBIDDEN
 
 
-def is_unreadable(error: StoreError) -> bool:
+def is_unreadable(error: errors.StoreError) -> bool:
     """Whether the trouble may be this one object's: its rights, or a bad place on its disk."""
     if isinstance(error, ArchivedObject):  # S3 refuses it with a 403, though no right is missing
         return False
@@ -219,7 +212,7 @@ def read_isolated(
     options: ReadOptions,
     function: Callable[..., Result],
     *arguments: Any,
-) -> Result | AudioError | InputError | StoreError:
+) -> Result | errors.AudioError | errors.InputError | errors.StoreError:
     """`function(file, *arguments)` in an isolated process, on the listed version of the object.
 
     Errors are as in `with_object`.
@@ -234,14 +227,14 @@ def read_isolated(
 
 def with_object(
     worker: Worker, item: SourceObject, use: Callable[[LentFile], Result]
-) -> Result | AudioError | InputError | StoreError:
+) -> Result | errors.AudioError | errors.InputError | errors.StoreError:
     """`use` of the listed version of the object. An error that is the object's own is returned.
 
     Call it through `worker.map`, and objects are fetched while others are decoded.
     """
     with _advancing(worker, cost_of(item.size)) as on_read:
         if item.problem:
-            return StoreError(item.problem)
+            return errors.StoreError(item.problem)
         store, name = locate(text_to_name(item.uri))
         try:
             with (
@@ -251,16 +244,16 @@ def with_object(
                 return use(LentFile(file, item.size, on_read))
         except CrashError as error:
             return DecoderCrashError(item.id, str(error))
-        except (AudioError, InputError) as error:
+        except (errors.AudioError, errors.InputError) as error:
             return error
-        except StoreError as error:
-            if isinstance(error, NotFoundError | ArchivedObject) or is_unreadable(error):
+        except errors.StoreError as error:
+            if isinstance(error, errors.NotFoundError | ArchivedObject) or is_unreadable(error):
                 return error
             raise  # The store's failure would hit every file, so it stops the run.
 
 
-def cause_of(error: EarmarkError) -> str:
-    return name_to_text(error.cause if isinstance(error, AudioError) else str(error))
+def cause_of(error: errors.EarmarkError) -> str:
+    return name_to_text(error.cause if isinstance(error, errors.AudioError) else str(error))
 
 
 @contextmanager

@@ -1,7 +1,5 @@
 """The few requests that a bucket store needs of a service, and how they are retried."""
 
-from __future__ import annotations
-
 import os
 import random
 import time

@@ -1,7 +1,5 @@
 """Google Cloud Storage requests. Import this only when a gs:// location is used."""
 
-from __future__ import annotations
-
 import http.client
 import os
 from collections.abc import Iterator
@@ -16,18 +14,12 @@ from google.auth.exceptions import DefaultCredentialsError, GoogleAuthError, Tra
 from google.cloud.storage import Client
 from google.cloud.storage.exceptions import DataCorruption
 
-from earmark.storage.buckets.client import (
-    CONNECTIONS,
-    TIMEOUT_SECONDS,
-    WRITER_FIELD,
-    Page,
-    RequestError,
-)
+from earmark.storage.buckets import client
 from earmark.storage.store import ObjectInfo
 
 _LISTED_FIELDS = "items(name,size,generation,updated),prefixes,nextPageToken"
 _UPLOAD_CHUNK_BYTES = 8 << 20
-_ONCE = {"retry": None, "timeout": TIMEOUT_SECONDS}
+_ONCE = {"retry": None, "timeout": client.TIMEOUT_SECONDS}
 _TRANSIENT = (
     ConnectionError,
     DataCorruption,
@@ -46,7 +38,7 @@ class GcsClient:
         with _as_request_error():
             self._client = Client(project=None)  # objects need no project
             for adapter in self._client._http.adapters.values():
-                adapter.init_poolmanager(requests.adapters.DEFAULT_POOLSIZE, CONNECTIONS)
+                adapter.init_poolmanager(requests.adapters.DEFAULT_POOLSIZE, client.CONNECTIONS)
 
     def _bucket(self, bucket: str) -> Any:
         return self._client.bucket(bucket, os.getenv("EARMARK_BILLING_PROJECT") or None)
@@ -54,7 +46,7 @@ class GcsClient:
     def _blob(self, bucket: str, name: str) -> Any:
         return self._bucket(bucket).blob(name)
 
-    def page(self, bucket: str, prefix: str, *, one_level: bool, token: str | None) -> Page:
+    def page(self, bucket: str, prefix: str, *, one_level: bool, token: str | None) -> client.Page:
         with _as_request_error():
             listing = self._client.list_blobs(
                 self._bucket(bucket),
@@ -65,13 +57,13 @@ class GcsClient:
                 **_ONCE,
             )
             page = next(listing.pages)
-            return Page(list(map(_info, page)), list(page.prefixes), listing.next_page_token)
+            return client.Page(list(map(_info, page)), list(page.prefixes), listing.next_page_token)
 
     def head(self, bucket: str, name: str) -> tuple[ObjectInfo, str | None]:
         blob = self._blob(bucket, name)
         with _as_request_error():
             blob.reload(**_ONCE)
-        return _info(blob), (blob.metadata or {}).get(WRITER_FIELD)
+        return _info(blob), (blob.metadata or {}).get(client.WRITER_FIELD)
 
     def fetch(
         self, bucket: str, name: str, sink: BinaryIO, *, span: range | None, version: str | None
@@ -92,7 +84,7 @@ class GcsClient:
         blob = self._blob(bucket, name)
         blob.chunk_size = _UPLOAD_CHUNK_BYTES
         if writer:
-            blob.metadata = {WRITER_FIELD: writer}
+            blob.metadata = {client.WRITER_FIELD: writer}
         with _as_request_error():
             blob.upload_from_file(
                 data,
@@ -100,7 +92,7 @@ class GcsClient:
                 rewind=True,
                 if_generation_match=0 if writer else None,
                 retry=None,
-                timeout=4 * TIMEOUT_SECONDS,  # it has to cover sending a whole chunk
+                timeout=4 * client.TIMEOUT_SECONDS,  # it has to cover sending a whole chunk
             )
 
     def delete(self, bucket: str, name: str) -> None:
@@ -127,13 +119,15 @@ def _as_request_error() -> Iterator[None]:
     try:
         yield
     except GoogleAPICallError as error:
-        raise RequestError(error, status=error.code, transient=_is_lost_session(error)) from error
+        raise client.RequestError(
+            error, status=error.code, transient=_is_lost_session(error)
+        ) from error
     except _TRANSIENT as error:
-        raise RequestError(error, transient=True) from error
+        raise client.RequestError(error, transient=True) from error
     except DefaultCredentialsError as error:
-        raise RequestError(
+        raise client.RequestError(
             "no usable Google credentials: set GOOGLE_APPLICATION_CREDENTIALS, or run "
             f"`gcloud auth application-default login` ({error})"
         ) from error
     except (GoogleAuthError, OSError, ValueError) as error:
-        raise RequestError(error, transient=getattr(error, "retryable", False)) from error
+        raise client.RequestError(error, transient=getattr(error, "retryable", False)) from error

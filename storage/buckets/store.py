@@ -1,8 +1,7 @@
 """A prefix of a gs:// or s3:// bucket as an object store."""
 
-from __future__ import annotations
-
 import io
+import os
 import threading
 import uuid
 from collections.abc import Callable, Iterator
@@ -15,23 +14,50 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from earmark.schemas.errors import AlreadyExistsError, NotFoundError, StoreError
-from earmark.storage.buckets.client import (
-    ArchivedRequestError,
-    BucketClient,
-    Page,
-    RequestError,
-    is_directory_bucket,
-    retried,
-)
-from earmark.storage.buckets.connections import client_for
+from earmark.storage.buckets import client
 from earmark.storage.local import open_data, save
-from earmark.storage.names import name_to_text
-from earmark.storage.seekable import SeekableReader
-from earmark.storage.store import ArchivedObject, ObjectInfo
+from earmark.storage.store import ArchivedObject, ObjectInfo, SeekableReader, name_to_text
+
+_clients: dict[tuple[str | None, ...], client.BucketClient] = {}
+_clients_lock = threading.Lock()
 
 BLOCK_BYTES = 16 << 20
 # Two, since some containers are read at an index and at the audio by turns.
 _BLOCKS_KEPT = 2
+
+
+def client_for(scheme: str) -> client.BucketClient:
+    """This process's client, made on first use since the libraries are slow to import."""
+    service = scheme, os.getenv("STORAGE_EMULATOR_HOST" if scheme == "gs" else "AWS_ENDPOINT_URL")
+    with _clients_lock:
+        if service not in _clients:
+            _clients[service] = _connect(scheme)
+        return _clients[service]
+
+
+def _connect(scheme: str) -> client.BucketClient:
+    if scheme == "gs":
+        from earmark.storage.buckets.gcs import GcsClient
+
+        return GcsClient()
+    try:
+        from earmark.storage.buckets.s3 import S3Client
+    except ModuleNotFoundError as error:
+        raise StoreError(
+            f"s3:// needs {error.name}, which is missing: install Earmark's `s3` extra, "
+            "or run `pip install boto3`"
+        ) from None
+    return S3Client()
+
+
+def _forget_clients() -> None:
+    # A forked child shares its parent's sockets, so their responses would get mixed up.
+    global _clients_lock
+    _clients_lock = threading.Lock()
+    _clients.clear()
+
+
+os.register_at_fork(after_in_child=_forget_clients)
 
 
 @dataclass(frozen=True)
@@ -60,9 +86,11 @@ class BucketStore:
             yield from self._objects(page)
             yield from (below.removeprefix(self.root) for below in page.prefixes)
 
-    def _pages(self, prefix: str, *, one_level: bool) -> Iterator[Page]:
+    def _pages(self, prefix: str, *, one_level: bool) -> Iterator[client.Page]:
         folder = prefix[: prefix.rfind("/") + 1]
-        if folder == prefix or not (self.scheme == "s3" and is_directory_bucket(self.bucket)):
+        if folder == prefix or not (
+            self.scheme == "s3" and client.is_directory_bucket(self.bucket)
+        ):
             yield from self._served_pages(prefix, one_level=one_level)
             return
         # Such a bucket lists only whole folders. Going by level spares the other sub-folders.
@@ -74,16 +102,16 @@ class BucketStore:
             for below in () if one_level else folders:
                 yield from self._served_pages(below.removeprefix(self.root), one_level=False)
 
-    def _served_pages(self, prefix: str, *, one_level: bool) -> Iterator[Page]:
+    def _served_pages(self, prefix: str, *, one_level: bool) -> Iterator[client.Page]:
         token = None
         while True:
             with self._as_store_error("list", prefix):
-                page = retried(partial(self._page, prefix, one_level, token))
+                page = client.retried(partial(self._page, prefix, one_level, token))
             yield page
             if not (token := page.next_token):
                 return
 
-    def _objects(self, page: Page) -> Iterator[ObjectInfo]:
+    def _objects(self, page: client.Page) -> Iterator[ObjectInfo]:
         for info in page.objects:
             # Consoles, mounts and Hadoop leave such objects to stand for folders.
             if not info.name.endswith(("/", "_$folder$")):
@@ -91,7 +119,7 @@ class BucketStore:
 
     def stat(self, name: str) -> ObjectInfo:
         with self._as_store_error("read", name):
-            return replace(retried(partial(self._head, name))[0], name=name)
+            return replace(client.retried(partial(self._head, name))[0], name=name)
 
     def read(self, name: str) -> bytes:
         with self.open(name) as file:
@@ -115,7 +143,7 @@ class BucketStore:
         with self._as_store_error("read", name):
             try:
                 seen = self._fetch(name, sink, range(BLOCK_BYTES), version)
-            except RequestError as error:
+            except client.RequestError as error:
                 if error.status == HTTPStatus.NOT_FOUND and version is None:
                     raise
         if seen and sink.tell() < BLOCK_BYTES:
@@ -140,10 +168,10 @@ class BucketStore:
             if seen not in (None, version):
                 raise self._changed(name)
             if sink.tell() != stop - start:
-                raise RequestError(f"asked for {stop - start} bytes and got {sink.tell()}")
+                raise client.RequestError(f"asked for {stop - start} bytes and got {sink.tell()}")
 
         with self._as_store_error("read", name):
-            retried(attempt, progress=sink.tell)
+            client.retried(attempt, progress=sink.tell)
         return sink.getvalue()
 
     def stream(self, name: str, sink: BinaryIO, *, size: int) -> None:
@@ -158,13 +186,13 @@ class BucketStore:
                 if missing := range(sink.tell(), size + 1):
                     self._fetch(name, sink, missing, None)
                 if sink.tell() < size:
-                    raise RequestError(f"got {sink.tell()} of {size} bytes", transient=True)
-            except RequestError as error:
+                    raise client.RequestError(f"got {sink.tell()} of {size} bytes", transient=True)
+            except client.RequestError as error:
                 if error.status != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:  # nothing is left
                     raise
 
         with self._as_store_error("read", name):
-            retried(attempt, progress=sink.tell)
+            client.retried(attempt, progress=sink.tell)
 
     def download(self, name: str, path: Path) -> None:
         with self.open(name) as source:
@@ -172,7 +200,7 @@ class BucketStore:
 
     def write(self, name: str, data: bytes | Path) -> None:
         with open_data(data) as source, self._as_store_error("write", name):
-            retried(partial(self._upload, name, source, None))
+            client.retried(partial(self._upload, name, source, None))
 
     def create(self, name: str, data: bytes) -> None:
         writer = uuid.uuid4().hex
@@ -185,23 +213,23 @@ class BucketStore:
 
         with self._as_store_error("write", name):
             try:
-                retried(attempt)
-            except RequestError as error:
+                client.retried(attempt)
+            except client.RequestError as error:
                 if error.status != HTTPStatus.PRECONDITION_FAILED:
                     raise
                 # An earlier attempt may have landed, with only its response lost.
-                if attempts == 1 or retried(partial(self._head, name))[1] != writer:
+                if attempts == 1 or client.retried(partial(self._head, name))[1] != writer:
                     raise AlreadyExistsError(f"{self._shown(name)}: already exists") from None
 
     def delete(self, name: str) -> None:
         with suppress(NotFoundError), self._as_store_error("delete", name):
-            retried(lambda: self._client.delete(self.bucket, self.root + name))
+            client.retried(lambda: self._client.delete(self.bucket, self.root + name))
 
     @property
-    def _client(self) -> BucketClient:
+    def _client(self) -> client.BucketClient:
         return client_for(self.scheme)
 
-    def _page(self, prefix: str, one_level: bool, token: str | None) -> Page:
+    def _page(self, prefix: str, one_level: bool, token: str | None) -> client.Page:
         return self._client.page(self.bucket, self.root + prefix, one_level=one_level, token=token)
 
     def _head(self, name: str) -> tuple[ObjectInfo, str | None]:
@@ -230,12 +258,12 @@ class BucketStore:
         except UnicodeEncodeError:
             kind = NotFoundError if action in ("read", "delete") else StoreError
             raise kind(f"{shown}: a name in a bucket has to be UTF-8") from None
-        except ArchivedRequestError as error:
+        except client.ArchivedRequestError as error:
             raise ArchivedObject(
                 f"{shown}: is archived, and cannot be read until it is restored "
                 "(see `aws s3api restore-object`)"
             ) from error
-        except RequestError as error:
+        except client.RequestError as error:
             if error.status == HTTPStatus.PRECONDITION_FAILED and action == "read":
                 raise self._changed(name) from error
             if error.status != HTTPStatus.NOT_FOUND:

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.scale import catalogs, realism
 from benchmarks.scale.simulation import Pool
-from earmark.hashing.schemes.protocol import fingerprint_samples
+from earmark.hashing.schemes.registry import fingerprint_samples
 from earmark.lookup.searcher import Catalog
 from earmark.schemas.fingerprint import ANCHOR, Fingerprint
 from support.catalogs import searchable

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from earmark.catalog.format.annoy_index import AnnoyForest, build_forest
+from earmark.catalog.format.shard import AnnoyForest, build_forest
 
 VECTORS = np.random.default_rng(0).standard_normal((500, 30), np.float32)
 FRAMES = np.arange(500, dtype=np.uint32) * 7

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import earmark
-from earmark.catalog.arrivals import Arrivals
+from earmark.catalog.listing import Arrivals
 from earmark.catalog.reader import CatalogReader
 from earmark.lookup.track_search import find_tracks
 from earmark.pipelines.ingest import publish

@@ -10,8 +10,14 @@ from types import SimpleNamespace
 import pytest
 
 from earmark.catalog import commit
-from earmark.catalog.commit import ConflictError, rebasing, transaction
-from earmark.catalog.leases import join_lease, new_run, this_process
+from earmark.catalog.commit import (
+    ConflictError,
+    join_lease,
+    new_run,
+    rebasing,
+    this_process,
+    transaction,
+)
 from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.status import history, status
 from earmark.catalog.upkeep.takedowns import commit_over_takedowns, remove, restore

@@ -1,21 +1,21 @@
-"""Catalogs that earlier releases wrote still open, answer and take changes."""
+"""Catalogs that earlier releases wrote still open, answer and take changes.
 
+These tests use only the public API and the documented format, as a user's programs do.
+"""
+
+import json
 import re
 import shutil
 from pathlib import Path
 
 import duckdb
+import pyarrow.parquet as pq
 import pytest
 
-from earmark.catalog.upkeep.rollback import rollback
-from earmark.catalog.upkeep.status import rejects, status
-from earmark.lookup.searcher import Catalog
-from earmark.pipelines.index.check import verify
-from earmark.pipelines.index.command import compact
-from earmark.pipelines.ingest.command import ingest
-from support.catalogs import searchable
-from support.frozen_catalog import CLIP_START, SCHEMES
+from earmark import Catalog, compact, ingest, rejects, rollback, status, verify
 
+SCHEMES = ("contrast", "haitsma", "ssc")
+CLIP_START = 2
 FORMAT_PAGE = Path(__file__).parents[2] / "docs/format.md"
 
 
@@ -28,6 +28,17 @@ def version(request):
 def catalog(version, tmp_path):
     shutil.copytree(Path(__file__).with_name(f"format-{version}"), tmp_path, dirs_exist_ok=True)
     return tmp_path / "catalog"
+
+
+def searchable(catalog, scheme="contrast"):
+    """By id, the stored frames of the tracks that count. The catalog has to be whole."""
+    assert verify(catalog).ok
+    snapshot = json.loads(max(catalog.glob("snapshots/*.json")).read_bytes())
+    [index] = [one for one in snapshot["schemes"] if one["identity"]["name"] == scheme]
+    live = set(Catalog(catalog).tracks()["key"].to_pylist())
+    tables = (pq.read_table(catalog / one["fingerprints"]["name"]) for one in index["segments"])
+    rows = [row for table in tables for row in table.to_pylist() if row["key"] in live]
+    return {row["id"]: row["bits"] or row["vectors"] for row in rows}
 
 
 def found_in(catalog, clip):

@@ -3,8 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from earmark.catalog.format.lsh import build_tables
-from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
+from earmark.catalog.format.shard import ShardTrack, build_tables, open_shard, write_shard
 from earmark.hashing.schemes.registry import load_scheme
 from earmark.schemas.errors import DamagedCatalogError
 from support.catalogs import random_fingerprint

@@ -10,13 +10,10 @@ from hypothesis import strategies as st
 from numba import njit
 
 from earmark.catalog.format import tier
-from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
-from earmark.catalog.format.shard_file import map_arrays
+from earmark.catalog.format.shard import ShardTrack, map_arrays, open_shard, write_shard
 from earmark.hashing.schemes.registry import load_scheme
-from earmark.lookup.engines.contrast.frames.codes import encode
-from earmark.lookup.engines.contrast.seeding.postings import read_postings, work_space
-from earmark.lookup.engines.contrast.seeding.probes import RowProbes
-from earmark.lookup.engines.contrast.seeding.tables import Searchable
+from earmark.lookup.engines.contrast.codes import encode
+from earmark.lookup.engines.contrast.probes import RowProbes, Searchable, read_postings, work_space
 from support.catalogs import random_fingerprint
 
 SCHEME = load_scheme("contrast")

@@ -11,18 +11,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from earmark.catalog.commit import ConflictError, transaction
-from earmark.catalog.format import tier, tier_writer
+from earmark.catalog.commit import ConflictError, hold_lease, transaction
+from earmark.catalog.format import tier
 from earmark.catalog.format.track_keys import TrackKeyRange, new_track_key, place_of
-from earmark.catalog.leases import hold_lease
 from earmark.catalog.reader import CatalogReader, CollectedError
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.status import history, status
 from earmark.catalog.upkeep.takedowns import remove, restore
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.index.check import verify
-from earmark.pipelines.index.command import reindex
+from earmark.pipelines.index.build import verify
+from earmark.pipelines.index.pipeline import reindex
 from earmark.schemas.errors import CatalogError, DamagedCatalogError
 from earmark.storage.locations import open_store
 from support.catalogs import add_simulated, files_of, index_of, searchable
@@ -189,10 +188,12 @@ def test_verify_finds_wrong_tiers_and_reindex_mends_them(catalog, rearrange, pro
     ],
 )
 def test_verify_counts_and_looks_up_anchors(tmp_path, monkeypatch, spoil, problem):
-    def postings(fingerprints):
-        return tier.postings_of(replace(one, anchors=spoil(one.anchors)) for one in fingerprints)
+    real = tier.postings_of
 
-    monkeypatch.setattr(tier_writer, "postings_of", postings)
+    def postings(fingerprints):
+        return real(replace(one, anchors=spoil(one.anchors)) for one in fingerprints)
+
+    monkeypatch.setattr(tier, "postings_of", postings)
     add_simulated(tmp_path, "ab")
     (found,) = verify(tmp_path).problems
     assert problem in found

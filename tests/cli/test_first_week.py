@@ -8,7 +8,7 @@ import pytest
 
 from earmark.cli.main import _COMMANDS, main
 from earmark.hashing.schemes.registry import SCHEME_NAMES
-from earmark.lookup.monitor.web import download
+from earmark.lookup.monitor.web import stream
 from support.catalogs import write_source
 from support.command import run
 from support.station import broadcasting, sized
@@ -113,7 +113,7 @@ def test_an_http_url_is_read_and_its_secrets_are_not_shown(earmark, home):
     ids=["radio", "endless", "cut"],
 )
 def test_a_url_without_an_end_is_refused(earmark, monkeypatch, reply, cause):
-    monkeypatch.setattr(download, "_UNSTATED_LENGTH_SECONDS", -1)
+    monkeypatch.setattr(stream, "_UNSTATED_LENGTH_SECONDS", -1)
     with broadcasting() as station:
         station.replies["/a"] = [reply]
         assert cause in earmark("identify", "catalog", f"{station.url}/a", expect=1)

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from support.command import EARMARK, run, run_json
 from support.music import RATE, excerpt, piece, write_wav
 
@@ -18,7 +18,7 @@ def home(tmp_path_factory):
     for seed, name in enumerate(["album/01.wav", "[bold]é\x1b[2J.wav"]):
         write_wav(home / "audio" / name, piece(seed))
     run("ingest", home / "audio", home / "catalog", "--workers", 1)
-    write_wav(home / "clips/a.wav", effects.speed(excerpt(0, 10, 5.5), RATE, factor=1.1))
+    write_wav(home / "clips/a.wav", attacks.speed(excerpt(0, 10, 5.5), RATE, factor=1.1))
     write_wav(home / "clips/b.wav", excerpt(5, 0, 4))
     (home / "clips/c.mp3").write_text("not audio")
     write_wav(home / "clips/d.wav", excerpt(1, 20, 3))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.evaluation.attacks import BY_NAME, SWEEPS
 from support.music import piece
 
@@ -73,7 +73,7 @@ def test_noise_and_mixing_have_their_levels():
 
 def test_denoising_removes_noise():
     noisy = attacked("noise at 20 dB", tone(100))
-    assert decibels(effects.wavelet_denoise(noisy, RATE) - tone(100), tone(100)) < -25
+    assert decibels(attacks.wavelet_denoise(noisy, RATE) - tone(100), tone(100)) < -25
 
 
 def test_denoising_after_noise_does_no_more_harm_than_the_noise():

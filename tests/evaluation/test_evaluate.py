@@ -6,10 +6,8 @@ import numpy as np
 import pytest
 
 from earmark.evaluation.attacks import ATTACKS, MP3_32
-from earmark.evaluation.records import RATE, Record, read_records
-from earmark.evaluation.report.evaluate import evaluate, report_paths, write_report
-from earmark.evaluation.study import Settings, Study
-from earmark.evaluation.subject import Subject
+from earmark.evaluation.report.evaluate import Settings, Study, evaluate, report_paths, write_report
+from earmark.evaluation.subject import RATE, Record, Subject, read_records
 from earmark.hashing.schemes.registry import SCHEME_NAMES, SIZE_NAMES, load_scheme
 from earmark.schemas.errors import InputError, UsageError
 from support.command import run, run_json

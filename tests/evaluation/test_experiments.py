@@ -4,14 +4,12 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.evaluation.attacks import BY_NAME, MP3_32
-from earmark.evaluation.experiments import centroids, speakers
+from earmark.evaluation.experiments import studies, verification
 from earmark.evaluation.experiments.verification import attacked_trial
-from earmark.evaluation.records import RATE, Record
-from earmark.evaluation.report.evaluate import evaluate
-from earmark.evaluation.study import Settings, Study
-from earmark.evaluation.subject import Subject
+from earmark.evaluation.report.evaluate import Settings, Study, evaluate
+from earmark.evaluation.subject import RATE, Record, Subject
 from earmark.hashing.schemes.registry import load_scheme
 from earmark.schemas.errors import InputError
 from support.music import piece, write_wav
@@ -43,7 +41,7 @@ def test_short_clips_are_identified_at_another_phase_and_tempo(tmp_path):
         [np.arange(12)],
     )
     for number in range(6):
-        clip = effects.tempo(piece(number, 6, RATE), RATE, factor=1.11)[7777:][: 3 * RATE]
+        clip = attacks.tempo(piece(number, 6, RATE), RATE, factor=1.11)[7777:][: 3 * RATE]
         assert subject.nearest(subject.query(clip), everything) == [number]
     exact = subject.query(piece(0, 6, RATE)[300:])
     assert subject.verify(subject.hashes[0], exact, 0)["1 - correlation"] < 0.001
@@ -54,7 +52,7 @@ def test_speech_and_takes_give_the_databases_and_the_speakers(tmp_path):
         folder = "speech" if seed % 2 else "music"
         write_wav(tmp_path / folder / f"{seed // 2}.wav", piece(seed, 4, RATE), RATE)
     for speaker, sentence, take in np.ndindex(2, 2, 2):
-        samples = effects.add_noise(piece(sentence, 3, RATE), RATE, rng(), snr_db=20 + take)
+        samples = attacks.add_noise(piece(sentence, 3, RATE), RATE, rng(), snr_db=20 + take)
         write_wav(tmp_path / "takes" / f"{speaker}/{sentence}/{take}.wav", samples, RATE)
     (tmp_path / "takes/0/0/broken.wav").write_text("not audio")
     options = {"speech": tmp_path / "speech", "takes": tmp_path / "takes", "schemes": ["haitsma"]}
@@ -68,7 +66,7 @@ def test_speech_and_takes_give_the_databases_and_the_speakers(tmp_path):
     assert report["takes"] == {"count": 8, "simulated": False}
     assert "broken.wav" in report["skipped"][0]
     with pytest.raises(InputError, match="two takes of a sentence"):
-        speakers.read_takes(str(tmp_path / "music"))
+        verification.read_takes(str(tmp_path / "music"))
 
 
 def test_quantiles_confidence_rises_for_a_copy_and_not_for_another_record():
@@ -84,12 +82,12 @@ def test_quantiles_confidence_rises_for_a_copy_and_not_for_another_record():
 def test_tonality_tells_a_tone_from_noise():
     noise = rng().standard_normal(11025).astype(np.float32)
     tone = np.sin(2 * np.pi * 1000 * np.arange(11025) / 11025).astype(np.float32)
-    assert centroids.tonality(noise).max() < 0.1
-    assert centroids.tonality(tone + noise / 1000)[:, 5].min() > 0.3
+    assert studies.tonality(noise).max() < 0.1
+    assert studies.tonality(tone + noise / 1000)[:, 5].min() > 0.3
 
 
 def test_frames_are_sought_where_the_attack_moved_them():
-    rows = centroids.feature_comparison(records(2, 16), 1, rng())
+    rows = studies.feature_comparison(records(2, 16), 1, rng())
     assert len(rows) == 7
     for row in rows:
         assert list(row["features"]) == ["centroids", "tonality", "MFCC"]
@@ -99,8 +97,8 @@ def test_frames_are_sought_where_the_attack_moved_them():
 def test_the_model_recovers_a_first_order_process_and_predicts_its_tail(monkeypatch):
     drawn = rng().standard_normal((200, 100, 16))
     hashes = iter(signal.lfilter([1], [1, -0.6], drawn, axis=1)[:, 47:])
-    monkeypatch.setattr(centroids.Ssc, "analyse", lambda *_: next(hashes))
-    model = centroids.false_alarm_model([Record(str(n), 0, np.zeros(9)) for n in range(200)])
+    monkeypatch.setattr(studies.Ssc, "analyse", lambda *_: next(hashes))
+    model = studies.false_alarm_model([Record(str(n), 0, np.zeros(9)) for n in range(200)])
     assert (model["a"], model["b"], model["mu4"]) == pytest.approx((0.6, 0.36, 3), abs=0.05)
     assert model["distance"]["mean"] == pytest.approx(2, abs=0.01)
     # The model ignores that each block is standardised, and so errs on the wide side.

@@ -4,7 +4,7 @@ import sys
 
 PROGRAM = """
 import numpy, threadpoolctl
-from earmark.hashing.blas import one_blas_thread
+from earmark.hashing.compiled import one_blas_thread
 
 def show():
     print(threadpoolctl.threadpool_info()[0]["num_threads"])

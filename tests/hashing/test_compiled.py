@@ -58,7 +58,7 @@ def test_the_list_has_every_loop_that_is_called():
 def use_every_loop(folder):
     """Yields after a clean match, after a miss, and at the end."""
     import earmark
-    from earmark.evaluation import effects
+    from earmark.evaluation import attacks
     from support.indexed import RATE, catalog_of
     from support.music import piece
     from support.voices import talk, under
@@ -68,7 +68,7 @@ def use_every_loop(folder):
     document = earmark.hash_audio(folder / "stereo.wav")
     queries = [
         under(piece(7, 12, RATE), talk(0, 12, RATE), 8),
-        effects.speed(tune[: 12 * RATE], RATE, factor=1.2),
+        attacks.speed(tune[: 12 * RATE], RATE, factor=1.2),
         np.interp(np.cumsum(1 + 0.05 * np.sin(time)), np.arange(len(tune)), tune),
         np.random.default_rng(0).permutation(tune.reshape(-1, RATE)).ravel(),
         np.tile(tune[: 4 * RATE], 2),

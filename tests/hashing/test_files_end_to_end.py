@@ -7,7 +7,7 @@ import pytest
 import soxr
 
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.ingest.pipeline import ingest
 from support.command import run_json
 from support.encoding import KINDS, cover_art, encode, id3, ogg_that_ffmpeg_refuses
 from support.music import RATE, piece, write_wav

@@ -1,9 +1,8 @@
 import numpy as np
 
 from earmark.hashing.audio.reader import read_audio
-from earmark.hashing.fingerprinting import fingerprint_audio
-from earmark.hashing.schemes.protocol import fingerprint_samples
-from earmark.hashing.schemes.registry import SCHEME_NAMES, load_scheme
+from earmark.hashing.document import fingerprint_audio
+from earmark.hashing.schemes.registry import SCHEME_NAMES, fingerprint_samples, load_scheme
 from support.encoding import encode
 from support.listening import Pipe
 from support.music import RATE, piece

@@ -3,9 +3,9 @@ import re
 import kubernetes_validate
 import pytest
 
-from earmark.catalog.format.parts import Part
+from earmark.catalog.format.track_keys import Part
 from earmark.lookup.service.settings import ServiceLimits
-from earmark.lookup.service.web import gate
+from earmark.lookup.service.web import lookups
 from earmark.storage.capacity import DRIVER_BYTES, WORKER_BYTES
 from support.infra import kustomization, manifests, parse_command
 
@@ -79,7 +79,7 @@ def test_the_service_and_the_probes_reach_the_server(service, template):
     assert service["ports"][0]["targetPort"] == port["name"]
     for kind in ("startup", "readiness", "liveness"):
         probe = container[f"{kind}Probe"]["httpGet"]
-        assert probe["port"] == port["name"] and probe["path"] in gate._PUBLIC
+        assert probe["port"] == port["name"] and probe["path"] in lookups._PUBLIC
 
 
 def test_the_nodes_hold_every_part_and_the_front_knows_them_all():

@@ -8,10 +8,10 @@ import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from earmark.catalog.commit import transaction
-from earmark.pipelines.duplicates.command import duplicates
-from earmark.pipelines.ingest.command import ingest
-from earmark.pipelines.match.command import match
-from earmark.pipelines.rescan.command import rescan
+from earmark.pipelines.duplicates.pipeline import duplicates
+from earmark.pipelines.ingest.pipeline import ingest
+from earmark.pipelines.match.pipeline import match
+from earmark.pipelines.rescan.pipeline import rescan
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.schemas.errors import EarmarkError
 from earmark.schemas.snapshot import SchemeIndex
@@ -113,7 +113,7 @@ def test_dataflow_translates_the_job(job, commands, tmp_path, monkeypatch):
 
     graph = results[-1].job.proto_pipeline
     (environment,) = graph.components.environments.values()
-    assert b"/earmark-dataflow:0.1.0" in environment.payload
+    assert b"/earmark-dataflow:0.3.0" in environment.payload
     # Dataflow fuses all that lies between two shuffles onto the worker that has the input.
     steps = [step for step in graph.components.transforms.values() if not step.subtransforms]
     makers = {output: step for step in steps for output in step.outputs.values()}

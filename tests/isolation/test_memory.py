@@ -12,7 +12,7 @@ from pathlib import Path
 import av
 import pytest
 
-from earmark.hashing.audio.decoders.timeline import Clock
+from earmark.hashing.audio.decoders.ffmpeg import Clock
 from earmark.hashing.audio.reader import open_audio
 from earmark.isolation.pool import CrashError, ProcessPool
 from earmark.schemas.errors import UsageError

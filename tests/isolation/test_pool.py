@@ -10,8 +10,14 @@ from fractions import Fraction
 import pytest
 
 from earmark.isolation.child import heartbeat
-from earmark.isolation.pool import CancelledError, CrashError, LentFile, ProcessPool
-from earmark.isolation.process import Call, StartError
+from earmark.isolation.pool import (
+    Call,
+    CancelledError,
+    CrashError,
+    LentFile,
+    ProcessPool,
+    StartError,
+)
 from earmark.schemas.errors import EarmarkError, StoreError
 from support.serving import eventually
 

@@ -4,8 +4,8 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 
-from earmark.evaluation import effects
-from earmark.hashing.audio.reader import Limits
+from earmark.evaluation import attacks
+from earmark.hashing.audio.source import Limits
 from earmark.lookup.compare.comparison import compare
 from earmark.lookup.compare.plot import plot_comparison
 from earmark.lookup.hash_query import hash_audio
@@ -57,7 +57,7 @@ def test_an_edit_is_located(parts, expected):
 def test_several_edits_are_located_in_an_mp3_of_a_clip(scheme):
     b = spliced((A, 2, 8), (A, 9, 15), (OTHER, 0, 1), (A, 15, 21), (OTHER, 5, 6), (A, 22, 28))
     assert_edits(
-        compared(effects.mp3(b, RATE, kbits=32), scheme=scheme),
+        compared(attacks.mp3(b, RATE, kbits=32), scheme=scheme),
         (8, 9, 6, 6, "cut"),
         (15, 15, 12, 13, "inserted"),
         (21, 22, 19, 20, "replaced"),
@@ -72,7 +72,7 @@ def test_a_recording_is_the_same_as_itself():
 
 def test_noise_over_a_pause_and_silent_padding_are_no_edits():
     a = spliced((A, 0, 10), (PAUSE, 0, 2), (A, 10, 20))
-    noisy = effects.add_noise(a, RATE, np.random.default_rng(0), snr_db=20)
+    noisy = attacks.add_noise(a, RATE, np.random.default_rng(0), snr_db=20)
     assert compared(noisy, a).verdict == "same"
     padded = compared(np.pad(a, 2 * RATE), a)
     assert (padded.verdict, padded.offset) == ("same", -2)
@@ -96,7 +96,7 @@ def test_a_recording_of_minutes_is_followed_across_blocks():
 
 
 def test_a_faster_copy_is_aligned_but_a_papers_scheme_may_refuse_it():
-    b = effects.speed(spliced((A, 0, 11), (OTHER, 0, 1.1), (A, 12.1, 30)), RATE, factor=1.1)
+    b = attacks.speed(spliced((A, 0, 11), (OTHER, 0, 1.1), (A, 12.1, 30)), RATE, factor=1.1)
     result = compared(b)
     assert_edits(result, (11, 12.1, 10, 11, "replaced"))
     assert result.tempo == pytest.approx(1.1, abs=0.01)
@@ -110,7 +110,7 @@ def test_a_faster_copy_is_aligned_but_a_papers_scheme_may_refuse_it():
 
 @pytest.mark.parametrize("scheme", ["cpe", "svd-mfcc"])
 def test_a_scheme_that_stretches_its_hash_accepts_another_tempo(scheme):
-    b = effects.tempo(A[: 14 * RATE], RATE, factor=1.08)
+    b = attacks.tempo(A[: 14 * RATE], RATE, factor=1.08)
     result = compared(b, scheme=scheme, key=b"a secret of some length")
     assert result.verdict == "excerpt"
     assert result.distance < 0.25

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.lookup.content_key import content_key, content_keys
 from earmark.schemas.errors import AudioError, UsageError
 from support.music import piece, write_wav
@@ -27,7 +27,7 @@ def test_an_mp3_lists_its_originals_key():
     for seed in range(1, 5):
         samples = piece(seed, 15, RATE)
         assert track_keys_of(samples)[0] in track_keys_of(
-            effects.mp3(samples, RATE, kbits=32), count=16
+            attacks.mp3(samples, RATE, kbits=32), count=16
         )
 
 

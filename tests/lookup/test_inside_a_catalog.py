@@ -10,7 +10,7 @@ import pytest
 
 import earmark
 from earmark.catalog.reader import CatalogReader
-from earmark.lookup.filter.unknown_names import unknown_names
+from earmark.lookup.filter.upload import unknown_names
 from earmark.lookup.track_search import find_tracks
 from support.catalogs import write_track
 from support.encoding import encode

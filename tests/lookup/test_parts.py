@@ -9,10 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from earmark.catalog.format.parts import Part
-from earmark.catalog.format.track_keys import KEY_BITS
+from earmark.catalog.format.track_keys import KEY_BITS, Part
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.lookup.hash_query import hash_audio
 from earmark.lookup.parts import PartialIdentification, combined
 from earmark.lookup.searcher import Catalog, CatalogPart
@@ -66,7 +65,7 @@ QUERIES = {
     "one after another": (lambda: wav(music(2, 3, 8), music(3, 9, 5)), ["piece 2", "piece 3"]),
     "mixed": (lambda: wav((music(2, 3, 10) + music(3, 9, 10)) / 2), ["piece 2", "piece 3"]),
     "echo": (lambda: wav(music(0, 5, 12)), ["piece 0"]),
-    "warped": (lambda: wav(effects.speed(music(3, 5, 10), RATE, factor=1.2)), ["piece 3"]),
+    "warped": (lambda: wav(attacks.speed(music(3, 5, 10), RATE, factor=1.2)), ["piece 3"]),
     "miss": (lambda: wav(music(50, 5, 5)), []),
     "silence": (lambda: wav(np.zeros(3 * RATE)), []),
     "too short": (lambda: wav(music(2, 5, 0.3)), []),

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import earmark
-from earmark.catalog.format.parts import Part
-from earmark.evaluation import effects
+from earmark.catalog.format.track_keys import Part
+from earmark.evaluation import attacks
 from earmark.lookup.parts import combined
 from earmark.lookup.searcher import CatalogPart
 from support.encoding import encode
@@ -25,7 +25,7 @@ def with_other_seconds(start, seconds, seed):
 def adverts(tmp_path_factory):
     tracks = {
         "aired": ADVERT,
-        "its copy": effects.mp3(ADVERT, RATE, kbits=24),
+        "its copy": attacks.mp3(ADVERT, RATE, kbits=24),
         "its first half": ADVERT[: 12 * RATE],
         "other tag line": with_other_seconds(21, 3, 2),
         "other word": with_other_seconds(10, 1, 3),

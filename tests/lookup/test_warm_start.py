@@ -14,17 +14,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from earmark.catalog import open_index, track_table
+from earmark.catalog import reader as reader_module
 from earmark.catalog.commit import transaction
 from earmark.catalog.format import partitions, segments
-from earmark.catalog.format.parts import Part
+from earmark.catalog.format.track_keys import Part
 from earmark.catalog.reader import CatalogReader
 from earmark.catalog.snapshots import load_snapshot
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.lookup.searcher import Catalog
 from earmark.schemas.errors import DamagedCatalogError
+from earmark.storage.capacity import load_pages
 from earmark.storage.locations import open_store
-from earmark.storage.mapping import load_pages
 from support.catalogs import add_simulated
 from support.emulators import gcs_emulator
 from support.serving import damage_newest
@@ -113,7 +113,7 @@ def hashed(monkeypatch):
 def loaded(monkeypatch):
     """The arrays that `warm` reads."""
     arrays = []
-    monkeypatch.setattr(open_index, "load_pages", lambda a: (arrays.append(a), load_pages(a)))
+    monkeypatch.setattr(reader_module, "load_pages", lambda a: (arrays.append(a), load_pages(a)))
     return arrays
 
 
@@ -177,8 +177,8 @@ def test_files_are_let_go_with_their_last_catalog_or_a_failure_to_open(tmp_path)
 
 
 def test_a_track_table_is_checked_and_parsed_once_while_it_fits(tmp_path, hashed, monkeypatch):
-    parses, parse = [], track_table.from_parquet
-    monkeypatch.setattr(track_table, "from_parquet", lambda *a: parses.append(1) or parse(*a))
+    parses, parse = [], reader_module.from_parquet
+    monkeypatch.setattr(reader_module, "from_parquet", lambda *a: parses.append(1) or parse(*a))
     add_simulated(tmp_path / "one", "a")
     add_simulated(tmp_path / "other", "b")
     hashed.clear()
@@ -189,7 +189,7 @@ def test_a_track_table_is_checked_and_parsed_once_while_it_fits(tmp_path, hashed
         assert readers[-1].track("a")
         shutil.rmtree(tmp_path / "cache", ignore_errors=True)
     assert (len(hashed), len(parses)) == (1, 1)
-    monkeypatch.setattr(track_table, "MAX_PARSED_BYTES", 1)
+    monkeypatch.setattr(reader_module, "MAX_PARSED_BYTES", 1)
     assert CatalogReader.open(tmp_path / "other").track("b") and readers[0].track("a")
     assert len(parses) == 3
 
@@ -238,7 +238,7 @@ def test_warming_loads_what_fits_and_tables_first(tmp_path, loaded, monkeypatch,
     catalog = Catalog(tmp_path)
     (tables,) = catalog.reader.index("contrast").tiers[0].ranges
     room = sum(array.nbytes for array in tables.values())
-    monkeypatch.setattr(open_index, "page_cache_room", lambda: room)
+    monkeypatch.setattr(reader_module, "page_cache_room", lambda: room)
     catalog.warm()
     assert room / 2 < sum(array.nbytes for array in loaded) < room
     assert all(any(np.shares_memory(one, table) for table in tables.values()) for one in loaded)

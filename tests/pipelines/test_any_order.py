@@ -19,15 +19,14 @@ from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.status import history, rejects, status
 from earmark.catalog.upkeep.takedowns import removed_ids, restore
-from earmark.pipelines.index.check import verify
-from earmark.pipelines.index.command import compact
+from earmark.pipelines.index.build import verify
+from earmark.pipelines.index.pipeline import compact
 from earmark.pipelines.ingest import plan
 from support.catalog_model import NOT_AUDIO, Night, State
 from support.catalogs import RATE, searched_by, start_format_1, track_rows
 from support.changing_sources import PIECES, Folder, Manifest, content_of, samples_of
 from support.earlier_release import drop_new_columns
 from support.nights import counts
-from support.quick_beam import quick_beam
 
 HISTORIES = int(os.getenv("HISTORIES", "0"))
 NAMES = ("1.wav", "2.wav", "3.wav")
@@ -259,7 +258,6 @@ def listings_in(row):
     ]
 
 
-@quick_beam()
 @pytest.mark.parametrize("format_version", [1, 2], ids="format-{}".format)
 def test_no_order_of_events_departs_from_the_rules(format_version, decoded, tmp_path, monkeypatch):
     monkeypatch.setattr(plan, "_LOCAL_RANGE_BITS", 1)  # Most of 16 ranges would be empty.

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from earmark.catalog.upkeep.status import status
-from earmark.pipelines.runtime import cluster
+from earmark.pipelines.runtime import runner
 from earmark.schemas.errors import EarmarkError, InputError
 from earmark.storage.store import ArchivedObject
 from support.command import EARMARK
@@ -17,7 +17,7 @@ from support.dataflow import JOB, dataflow_service
 
 @pytest.fixture
 def service(monkeypatch):
-    monkeypatch.setattr(cluster, "_POLL_SECONDS", 0.01)
+    monkeypatch.setattr(runner, "_POLL_SECONDS", 0.01)
     with dataflow_service() as running:
         yield running
 
@@ -72,16 +72,16 @@ def test_a_failed_job_gives_its_cause_and_state(service, night, last_line, kind,
 
 @pytest.mark.parametrize("recovers", [True, False])
 def test_a_driver_that_gives_up_cancels(service, night, monkeypatch, recovers):
-    real = cluster._cancel
+    real = runner._cancel
 
     def cancel(job):
         service.answers = [*[429] * 8, "RUNNING"] if recovers else [429]
         return real(job)
 
-    monkeypatch.setattr(cluster, "_cancel", cancel)
-    monkeypatch.setattr(cluster, "_PATIENCE_SECONDS", 0.1)
-    monkeypatch.setattr(cluster, "_CANCEL_PAUSE_SECONDS", 0.01)
-    monkeypatch.setattr(cluster, "_CANCEL_SECONDS", 60 if recovers else 0.2)
+    monkeypatch.setattr(runner, "_cancel", cancel)
+    monkeypatch.setattr(runner, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(runner, "_CANCEL_PAUSE_SECONDS", 0.01)
+    monkeypatch.setattr(runner, "_CANCEL_SECONDS", 60 if recovers else 0.2)
     service.answers = [429]
     outcome = "is CANCELLING" if recovers else "may still be running"
     with pytest.raises(EarmarkError, match=f"Quota exceeded.*{JOB} .*gave no status.*{outcome}"):

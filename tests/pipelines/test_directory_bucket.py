@@ -1,7 +1,7 @@
 """A source and its catalog in an S3 directory bucket, which lists only whole folders."""
 
 from earmark.catalog.upkeep.gc import gc
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.pipelines.sources import listing
 from earmark.storage.locations import open_store
 from support.bucket_kinds import directory_bucket, follow, new_directory_bucket

@@ -8,18 +8,26 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from earmark.catalog.format.parts import WHOLE, Part
+from earmark.catalog.format.track_keys import WHOLE, Part
 from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.pipelines.duplicates import links as duplicate_links
-from earmark.pipelines.duplicates.command import duplicates
-from earmark.pipelines.duplicates.groups import groups_of
-from earmark.pipelines.duplicates.links import Link, Member, find_links, first_links
-from earmark.pipelines.duplicates.pipeline import DivideTracks, DuplicatesPlan
-from earmark.pipelines.duplicates.tracks import Task
-from earmark.pipelines.index import packing
-from earmark.pipelines.ingest.command import ingest
-from earmark.pipelines.match.pinned import pin
+from earmark.pipelines.duplicates.links import (
+    GroupMember,
+    Link,
+    TrackBatch,
+    find_links,
+    first_links,
+)
+from earmark.pipelines.duplicates.pipeline import (
+    DivideTracks,
+    DuplicatesPlan,
+    duplicates,
+    groups_of,
+)
+from earmark.pipelines.index import rounds
+from earmark.pipelines.ingest.pipeline import ingest
+from earmark.pipelines.match.answers import pin
 from earmark.pipelines.runtime import worker
 from earmark.pipelines.runtime.runner import Execution
 from earmark.schemas.errors import CatalogError, UsageError, WrongKeyError
@@ -55,7 +63,7 @@ def links_in(catalog, part):
     reader = CatalogReader.open(catalog)
     pinned = pin(reader.store, reader.snapshot, None, None, None)
     segments = enumerate(reader.snapshot.index("contrast").segments)
-    tasks = (Task(part, number, range(one.fingerprints.rows)) for number, one in segments)
+    tasks = (TrackBatch(part, number, range(one.fingerprints.rows)) for number, one in segments)
     return [link for task in tasks for link in find_links(pinned, None, task, 0.8)]
 
 
@@ -128,7 +136,7 @@ def test_a_lower_share_makes_an_excerpt_the_same(decoded, tmp_path):
 
 
 def test_copies_are_found_across_shards_and_not_among_the_removed(decoded, tmp_path, monkeypatch):
-    monkeypatch.setattr(packing, "_ALWAYS_MERGED_SHARE", 0)
+    monkeypatch.setattr(rounds, "_ALWAYS_MERGED_SHARE", 0)
     ingested(tmp_path, {"a.wav": [music(1, 0, 10)], "other.wav": [music(2)]})
     catalog = ingested(tmp_path, {"b.wav": [music(1, 0, 10)]})
     assert len(CatalogReader.open(catalog).shards("contrast")) == 2
@@ -210,7 +218,7 @@ def test_a_keyed_scheme_of_the_papers(decoded, tmp_path):
 
 @given(st.lists(st.tuples(st.integers(0, 7), st.integers(0, 7), st.booleans())), st.randoms())
 def test_groups_keep_offsets_and_ignore_the_order_of_links(pairs, random):
-    members = [Member(number - 100, str(number), 9.0, number) for number in range(8)]
+    members = [GroupMember(number - 100, str(number), 9.0, number) for number in range(8)]
     links = [Link(members[a], members[b], b - a, same) for a, b, same in pairs if a < b]
     groups = groups_of(links)
     assert groups_of(random.sample(links, len(links))) == groups

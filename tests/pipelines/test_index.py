@@ -11,9 +11,9 @@ from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.status import status
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.pipelines.index.check import verify
-from earmark.pipelines.index.command import compact, reindex
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.index.build import verify
+from earmark.pipelines.index.pipeline import compact, reindex
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.pipelines.runtime import runner
 from earmark.schemas.errors import DamagedCatalogError, UsageError
 from support.catalogs import add_simulated, index_of, searchable, start_format_1, write_track

@@ -10,10 +10,10 @@ from earmark.catalog.format import partitions
 from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.catalog.upkeep.takedowns import remove, restore
-from earmark.hashing.fingerprinting import fingerprint_audio
+from earmark.hashing.document import fingerprint_audio
 from earmark.hashing.schemes.registry import load_scheme
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.schemas.errors import CatalogError, InputError, NotFoundError, UsageError
 from support.catalogs import RATE, files_of, searchable, track_rows, write_source, write_track
 from support.music import write_wav

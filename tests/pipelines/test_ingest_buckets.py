@@ -4,13 +4,13 @@ import boto3
 import pyarrow as pa
 import pytest
 
-from earmark.catalog.format.parquet import to_parquet
+from earmark.catalog.format.files import to_parquet
 from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.pipelines.index.command import compact
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.index.pipeline import compact
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.schemas.errors import CommitUnknownError, NotFoundError, StoreError
 from earmark.storage.locations import open_store
 from support.catalogs import searchable

@@ -16,8 +16,8 @@ import pytest
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.pipelines.index.command import compact
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.index.pipeline import compact
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.schemas.errors import CatalogError, NewerFormatError, StoreError
 from earmark.storage.local import LocalStore
 from support.catalogs import files_of, searchable, write_source, write_track
@@ -32,7 +32,7 @@ KILLED_SCRIPT = """
 import io, os, signal, sys
 from earmark.storage import local
 from earmark.storage.local import LocalStore
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.ingest.pipeline import ingest
 
 source, catalog, method, prefix = sys.argv[1:]
 real, real_save = getattr(LocalStore, method, None), local.save

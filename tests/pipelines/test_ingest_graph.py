@@ -10,8 +10,8 @@ from apache_beam.internal.cloudpickle import cloudpickle
 
 from earmark.catalog.format import tier
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.index.command import reindex
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.index.pipeline import reindex
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.pipelines.runtime import runner
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.schemas.errors import CatalogError, InputError, WrongKeyError

@@ -14,7 +14,7 @@ from earmark.pipelines.sources import manifest
 from earmark.pipelines.sources.manifest import is_manifest, read_manifest
 from earmark.schemas.errors import InputError, NotFoundError, StoreError, UsageError
 from earmark.storage.locations import locate, open_store
-from earmark.storage.names import text_to_name
+from earmark.storage.store import text_to_name
 from support.emulators import ALWAYS, gcs_emulator
 
 RECORDS = [

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.pipelines.sources.manifest import read_manifest
 from earmark.pipelines.sources.source import Source
 from earmark.schemas.errors import InputError

@@ -10,22 +10,21 @@ import pyarrow.parquet as pq
 import pytest
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
-from earmark.catalog.format.parts import WHOLE, Part
+from earmark.catalog.format.track_keys import WHOLE, Part
 from earmark.catalog.reader import CatalogReader
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.isolation.pool import CrashError
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.match import command, pinned, pipeline
-from earmark.pipelines.match.command import match
+from earmark.pipelines.match import answers, pipeline
 from earmark.pipelines.match.output import MARKER
-from earmark.pipelines.match.parts import DealToParts, JoinParts, Split, Task
+from earmark.pipelines.match.pipeline import DealToParts, JoinParts, PartTask, Split, match
 from earmark.pipelines.runtime import runner
 from earmark.pipelines.runtime.worker import Packed
-from earmark.pipelines.sources import batches
+from earmark.pipelines.sources import listing
 from earmark.pipelines.sources.source import SourceObject
 from earmark.schemas.errors import EarmarkError, StoreError, UsageError
-from earmark.schemas.match_table import MATCHES
+from earmark.schemas.tables import MATCHES
 from earmark.storage.locations import open_store
 from support.catalogs import RATE, files_of, write_track
 from support.command import run_json
@@ -119,9 +118,9 @@ def test_a_stopped_run_is_taken_up(night, uploads, tmp_path, decoded, monkeypatc
     def stop(*_):
         raise StoreError("the disk is full")
 
-    monkeypatch.setattr(batches, "_BATCH_OBJECTS", 1)
+    monkeypatch.setattr(listing, "_BATCH_OBJECTS", 1)
     with monkeypatch.context() as patch, pytest.raises(StoreError, match="disk is full"):
-        patch.setattr(pipeline, "finish", stop)
+        patch.setattr(pipeline.outputs, "finish", stop)
         match(night.catalog, uploads, tmp_path / "out", parts=parts)
     assert "_SUCCESS" not in files_of(tmp_path / "out")
     write_track(uploads / "own work.wav", 4)
@@ -148,7 +147,7 @@ def test_a_crash_costs_one_upload(night, uploads, tmp_path, warm_pool, monkeypat
 
 @pytest.mark.parametrize("parts", [2, 3])
 def test_parts_give_the_rows_of_one(night, uploads, tmp_path, monkeypatch, parts):
-    monkeypatch.setattr(batches, "_BATCH_OBJECTS", 2)
+    monkeypatch.setattr(listing, "_BATCH_OBJECTS", 2)
     lay_out(night.catalog, True, True)
     whole, progress = match(night.catalog, uploads, tmp_path / "one"), []
     options = {"parts": parts, "progress": lambda *p: progress.append(p)}
@@ -194,12 +193,12 @@ def test_a_failure_in_one_part_is_an_error_and_is_tried_again(
 
 
 def batch_of(name):
-    return batches.ObjectBatch(Packed.of([SourceObject(name, name, 100, "1")]), 100)
+    return listing.ObjectBatch(Packed.of([SourceObject(name, name, 100, "1")]), 100)
 
 
 def test_a_join_that_lacks_a_part_fails():
     step = JoinParts(runner.Execution(1, local=False).job(), None, Split(3, 0))
-    tasks = [Task(Part(number, 3), batch_of("a"), 7) for number in (0, 2, 2)]
+    tasks = [PartTask(Part(number, 3), batch_of("a"), 7) for number in (0, 2, 2)]
     with pytest.raises(EarmarkError, match="part 2 of 3 gave no answer"):
         list(step.process((7, tasks)))
 
@@ -218,26 +217,26 @@ def test_a_shuffle_key_has_one_part_and_enough_work_and_a_replay_deals_alike():
 
 def test_a_part_is_warmed_once_when_the_searches_repay_it(night, monkeypatch):
     reader, warmed = CatalogReader.open(night.catalog), []
-    catalog = pinned.pin(reader.store, reader.snapshot, None, None, None)
-    size = pinned.part_bytes(reader.snapshot.index("contrast"), 1)
-    monkeypatch.setattr(pinned, "_COLD_SEARCH_BYTES", size / 5)
+    catalog = answers.pin(reader.store, reader.snapshot, None, None, None)
+    size = answers.part_bytes(reader.snapshot.index("contrast"), 1)
+    monkeypatch.setattr(answers, "_COLD_SEARCH_BYTES", size / 5)
     monkeypatch.setattr(Catalog, "warm", lambda self: warmed.append(self))
     counts = []
     for _ in range(4):
-        pinned.prepare(catalog, WHOLE, None, 2)
+        answers.prepare(catalog, WHOLE, None, 2)
         counts.append(len(warmed))
     assert counts == [0, 0, 1, 1]
 
 
 def test_gc_spares_the_snapshot_of_a_running_job(night, uploads, tmp_path, monkeypatch):
-    real = command.claim
+    real = pipeline.outputs.claim
 
     def meanwhile(*arguments, **options):
         remove(night.catalog, ["a.wav"])
         gc(night.catalog, keep=1)
         real(*arguments, **options)
 
-    monkeypatch.setattr(command, "claim", meanwhile)
+    monkeypatch.setattr(pipeline.outputs, "claim", meanwhile)
     assert match(night.catalog, uploads, tmp_path / "out").matched == 2
     assert gc(night.catalog, keep=1).snapshots_deleted == 1
 
@@ -246,7 +245,7 @@ def test_a_catalog_that_may_only_be_read(night, uploads, tmp_path, monkeypatch):
     def refuse(*_):
         raise StoreError("permission denied")
 
-    monkeypatch.setattr(pinned, "hold_lease", refuse)
+    monkeypatch.setattr(answers, "hold_lease", refuse)
     assert match(night.catalog, uploads, tmp_path / "out").matched == 2
 
 

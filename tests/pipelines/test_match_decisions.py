@@ -11,10 +11,10 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 import earmark
 from earmark.beam import MatchAudio
-from earmark.catalog.format.parts import WHOLE
+from earmark.catalog.format.track_keys import WHOLE
 from earmark.catalog.snapshots import load_snapshot
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.match import command, pinned, pipeline
+from earmark.pipelines.match import answers, pipeline
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.storage.locations import open_store
 from support.catalogs import RATE, write_source
@@ -84,13 +84,13 @@ def test_a_late_copy_doubles_no_rows(night, uploads, tmp_path, monkeypatch, when
 
 
 def test_a_job_that_fails_after_its_marker_has_succeeded(night, uploads, tmp_path, monkeypatch):
-    real = command.run_pipeline
+    real = pipeline.run_pipeline
 
     def failing_late(*arguments):
         real(*arguments)
         raise earmark.EarmarkError("the Beam job failed")
 
-    monkeypatch.setattr(command, "run_pipeline", failing_late)
+    monkeypatch.setattr(pipeline, "run_pipeline", failing_late)
     report = earmark.match(night.catalog, uploads, tmp_path / "out", effort="plain")
     assert report.matched == 2
     assert report.to_json() == json.loads((tmp_path / "out/_SUCCESS").read_text())
@@ -98,11 +98,11 @@ def test_a_job_that_fails_after_its_marker_has_succeeded(night, uploads, tmp_pat
 
 def test_a_worker_opens_no_other_catalogs_snapshot(night):
     store = open_store(night.catalog)
-    catalog = pinned.pin(store, load_snapshot(store), None, None, None)
+    catalog = answers.pin(store, load_snapshot(store), None, None, None)
     shutil.rmtree(night.catalog)
     assert night.ingest().snapshot == catalog.snapshot
     with pytest.raises(earmark.CatalogError, match="holds another catalog"):
-        pinned.opened(catalog, WHOLE, None)
+        answers.opened(catalog, WHOLE, None)
 
 
 def test_the_transform_names_and_judges_the_members_of_an_archive(night, uploads, tmp_path):

@@ -4,7 +4,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from earmark.pipelines.match import pipeline
-from earmark.pipelines.match.command import match
+from earmark.pipelines.match.pipeline import match
 from earmark.schemas.errors import StoreError
 from support.catalogs import RATE
 from support.encoding import cover_art, encode
@@ -27,7 +27,7 @@ def test_rows_name_the_member(night, tmp_path, monkeypatch, parts):
         raise StoreError("the disk is full")
 
     with monkeypatch.context() as patch, pytest.raises(StoreError):
-        patch.setattr(pipeline, "finish", stop)
+        patch.setattr(pipeline.outputs, "finish", stop)
         match(night.catalog, folder, tmp_path / "out", parts=parts, effort="plain")
     report = match(night.catalog, folder, tmp_path / "out", parts=parts, effort="plain")
     assert (report.uploads, report.reused, report.skipped, report.incomplete) == (2, 2, 1, 1)

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from earmark.catalog.upkeep.status import rejects
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.schemas.errors import UsageError
 from support.catalogs import searchable, write_source
 from support.nights import counts

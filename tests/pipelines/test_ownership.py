@@ -12,9 +12,9 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from earmark.beam import WriteToCatalog
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.isolation.pool import LentFile
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.ingest.hash_batch import DigestedFile
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.pipelines.runtime.beam_import import beam
-from earmark.pipelines.sources.digest import DigestedFile
 from earmark.storage.local import LocalStore
 from support.catalogs import searchable, start_format_1, track_rows, write_source, write_track
 from support.earlier_release import drop_new_columns
@@ -66,7 +66,7 @@ def test_equal_name_size_and_time_do_not_take_an_unmounted_track(
     assert all("its id belongs to" in reject.reason for reject in rejects(catalog))
     opened, real = [], LocalStore.open
     monkeypatch.setattr(LocalStore, "open", lambda s, n, **o: opened.append(n) or real(s, n, **o))
-    assert counts(ingest(tmp_path / "B", catalog)) == {"still_rejected": 2}
+    assert counts(ingest(tmp_path / "B", catalog)) == {"still_rejected": 2, "overruled": 2}
     assert "01.wav" not in opened and searchable(catalog) == before
 
     # Once the id is free, the other file gets it.

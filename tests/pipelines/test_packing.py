@@ -12,10 +12,8 @@ from hypothesis import strategies as st
 from earmark.catalog.format.shard import shard_capacity
 from earmark.catalog.format.tier import MAX_TIER_FRAMES, coverage_faults
 from earmark.catalog.format.track_keys import TrackKeyRange
-from earmark.pipelines.index.balance import deal_segments
-from earmark.pipelines.index.packing import plan_night
+from earmark.pipelines.index.rounds import deal_segments, new_tiers, plan_night
 from earmark.pipelines.index.staging import Staged
-from earmark.pipelines.index.tiering import new_tiers
 from earmark.schemas.fingerprint import SchemeIdentity
 from earmark.schemas.snapshot import FileRef, SchemeIndex, Segment, TableRef, Tier
 

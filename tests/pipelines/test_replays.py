@@ -10,11 +10,9 @@ from earmark.catalog.commit import Transaction
 from earmark.catalog.format import tier
 from earmark.catalog.upkeep.status import status
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.pipelines.index.command import reindex
-from earmark.pipelines.index.jobs import BuiltRanges, BuiltSegments, BuiltShares
-from earmark.pipelines.index.pipeline import CommitShards
-from earmark.pipelines.index.steps import BuildFiles, PlanRound
-from earmark.pipelines.ingest import command, publish
+from earmark.pipelines.index.build import BuiltRanges, BuiltSegments, BuiltShares
+from earmark.pipelines.index.pipeline import BuildFiles, CommitShards, PlanRound, reindex
+from earmark.pipelines.ingest import pipeline, publish
 from earmark.pipelines.ingest.pipeline import (
     CommitSnapshot,
     CompareWithCatalog,
@@ -59,14 +57,14 @@ def replayed_from(replays, first):
 @pytest.mark.parametrize("first", STEPS)
 def test_a_replay_after_the_commit_gives_the_same_report(night, monkeypatch, first):
     write_source(night.source, NEW, first_seed=10)
-    replays, again, real = Replays(monkeypatch), [], command.end_run
+    replays, again, real = Replays(monkeypatch), [], pipeline.end_run
 
     def replay_then_clear(plan, report):
         remove(night.catalog, ["a.wav"])
         again.extend(replayed_from(replays, first))
         return real(plan, report)
 
-    monkeypatch.setattr(command, "end_run", replay_then_clear)
+    monkeypatch.setattr(pipeline, "end_run", replay_then_clear)
     report = night.ingest()
     assert (report.snapshot, counts(report)) == (2, {"added": 3, "unchanged": 4})
     assert again == [report] and status(night.catalog).snapshot == 3

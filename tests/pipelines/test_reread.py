@@ -9,7 +9,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from earmark.beam import WriteToCatalog
 from earmark.catalog.upkeep.status import rejects
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.pipelines.runtime import runner
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.schemas.errors import CatalogError, UsageError

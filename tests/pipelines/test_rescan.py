@@ -12,10 +12,10 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 import earmark
 from earmark.beam import RescanUploads
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.pipelines.rescan import pipeline, plan
 from earmark.pipelines.runtime.beam_import import beam
-from earmark.schemas.match_table import MATCHES
+from earmark.schemas.tables import MATCHES
 from support.command import run
 from support.encoding import encode
 from support.music import piece, write_wav
@@ -48,7 +48,7 @@ def world(tmp_path_factory):
     music, audio = home / "music", home / "audio"
     put(music, "one.wav", tune(1)), put(music, "two.wav", tune(2))
     put(audio, "plain.wav", np.concatenate([tune(90, 0, 6), tune(1, 4, 12)]))
-    put(audio, "fast.wav", effects.speed(tune(1), RATE, factor=1.25))
+    put(audio, "fast.wav", attacks.speed(tune(1), RATE, factor=1.25))
     put(audio, "backwards.wav", tune(2, 2, 14)[::-1])
     put(audio, "twice.wav", np.concatenate([tune(2, 5, 8), tune(91, 0, 7), tune(2, 5, 8)]))
     put(audio, "talk.wav", under(tune(1, 2, 15), talk(0, 15, RATE), 12))
@@ -116,7 +116,7 @@ def test_no_pair_is_left_out_whatever_the_order(tmp_path, monkeypatch):
 
     # Track 3 cannot be read on its first night, and an upload of track 1 comes late.
     put(music, "2.wav", tune(2)), put(music, "3.wav", tune(3))
-    put(audio, "late.wav", effects.speed(tune(1), RATE, factor=0.9))
+    put(audio, "late.wav", attacks.speed(tune(1), RATE, factor=0.9))
     earmark.ingest(music, catalog, workers=1)
     earmark.ingest(audio, uploads, uploads=True, workers=1)
     (music / "3.wav").rename(tmp_path / "away")
@@ -185,7 +185,7 @@ def test_every_copy_of_a_hit_is_found_in_keyed_catalogs(tmp_path):
     earmark.ingest(put(tmp_path, "hit.wav", tune(1, 0, 8)), tmp_path / "tracks", key_file=key)
     document = earmark.hash_audio(encode("mp3", tune(1, 1, 5), RATE), key=key).to_json()
     (tmp_path / "copy.json").write_text(json.dumps(document))
-    edit = put(tmp_path, "slow.wav", effects.speed(tune(1, 0, 8), RATE, factor=0.8))
+    edit = put(tmp_path, "slow.wav", attacks.speed(tune(1, 0, 8), RATE, factor=0.8))
     rows = [{"uri": tmp_path / "copy.json", "id": number} for number in range(300)]
     earmark.ingest([*rows, edit], tmp_path / "uploads", uploads=True, key_file=key, workers=1)
     places = [tmp_path / name for name in ("tracks", "uploads", "out")]
@@ -202,7 +202,7 @@ def test_a_labels_hash_documents_protect_its_tracks(world, uploads, tmp_path):
     (label / "notes.json").write_text('{"label": "Blue"}')
     report = earmark.ingest(label, tmp_path / "tracks", workers=1)
     assert (report.added, report.skipped, report.rejected) == (1, 1, 0)
-    higher = effects.pitch(tune(1, 2, 12), RATE, factor=1.2)
+    higher = attacks.pitch(tune(1, 2, 12), RATE, factor=1.2)
     assert earmark.Catalog(tmp_path / "tracks").identify(higher, sample_rate=RATE).best
     assert earmark.verify(tmp_path / "tracks").ok
     earmark.rescan(tmp_path / "tracks", uploads, tmp_path / "out", workers=1)

@@ -8,7 +8,7 @@ import pytest
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.isolation.pool import CrashError
 from earmark.pipelines.ingest import hash_batch
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.pipelines.ingest.plan import IngestPlan
 from earmark.schemas.errors import EarmarkError
 from support.catalogs import write_source

@@ -13,7 +13,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 import earmark
 from earmark.beam import WriteToCatalog
-from earmark.catalog import source_runs
+from earmark.catalog.upkeep import status
 from earmark.pipelines.runtime.beam_import import beam
 from support.catalogs import RATE, searchable, track_rows, write_source, write_track
 from support.command import run, run_json
@@ -145,7 +145,7 @@ def test_status_shows_a_quiet_night_but_not_a_dry_or_a_failed_one(night):
 
 
 def test_a_run_that_cannot_be_noted_says_so(night):
-    (night.catalog / source_runs._note_name("t")).mkdir()
+    (night.catalog / status._note_name("t")).mkdir()
     assert "will not show this run" in night.ingest(source_name="t").warnings[-1]
 
 

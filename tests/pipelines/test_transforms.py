@@ -20,9 +20,7 @@ from earmark.catalog.format import partitions
 from earmark.catalog.upkeep.status import rejects, status
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.schemas.errors import CatalogError, InputError, StoreError, UsageError, WrongKeyError
-from earmark.schemas.match_table import MATCHES
-from earmark.schemas.rows import CatalogTrackRow, MatchRow
-from earmark.schemas.tables import TRACKS
+from earmark.schemas.tables import MATCHES, TRACKS, CatalogTrackRow, MatchRow
 from earmark.storage.local import LocalStore
 from support.catalogs import files_of, searchable, track_rows, write_source, write_track
 from support.nights import NAMES

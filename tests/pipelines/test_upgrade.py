@@ -11,9 +11,8 @@ from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.status import status
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.lookup.searcher import Catalog
-from earmark.pipelines.index.command import compact, reindex
-from earmark.pipelines.ingest.command import ingest
-from earmark.pipelines.ingest.pipeline import CompareWithCatalog
+from earmark.pipelines.index.pipeline import compact, reindex
+from earmark.pipelines.ingest.pipeline import CompareWithCatalog, ingest
 from earmark.pipelines.ingest.plan import IngestPlan
 from earmark.schemas.errors import WrongKeyError
 from support.catalogs import (

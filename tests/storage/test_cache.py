@@ -14,7 +14,7 @@ from earmark.schemas.errors import DamagedCatalogError, StoreError, UsageError
 from earmark.schemas.snapshot import FileRef
 from earmark.storage.cache import fetch_copies
 from earmark.storage.locations import open_store
-from earmark.storage.parallel import THREADS
+from earmark.storage.store import THREADS
 from support.emulators import gcs_emulator, s3_emulator
 
 FORK = multiprocessing.get_context("fork")

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from earmark.schemas.errors import AlreadyExistsError, NotFoundError, StoreError, UsageError
-from earmark.storage import atomic_file
+from earmark.storage import local
 from earmark.storage.local import LocalStore
 from earmark.storage.locations import open_store
 
@@ -159,7 +159,7 @@ def test_data_is_synced_before_its_name_and_the_name_after(store, root, monkeypa
 
 
 def die_while_writing(path):
-    with atomic_file.atomic_file(path) as file:
+    with local.atomic_file(path) as file:
         file.write(bytes(100_000))
         os.kill(os.getpid(), signal.SIGKILL)
 
@@ -171,7 +171,7 @@ def test_what_a_killed_writer_leaves_is_hidden_and_later_swept(store, root):
     [partial] = Path(root, "album").glob(".*")
     assert (listed(store), store.read("album/01.flac")) == (["album/01.flac"], b"old")
     for kept in (True, False):
-        atomic_file.sweep_abandoned.cache_clear()
+        local.sweep_abandoned.cache_clear()
         store.write("album/02.flac", b"2")
         assert partial.exists() == kept
         if kept:

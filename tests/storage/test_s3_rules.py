@@ -8,8 +8,8 @@ import boto3
 import pytest
 
 from earmark.schemas.errors import StoreError, UsageError
-from earmark.storage.buckets import connections
-from earmark.storage.buckets.s3_checksums import checksum_settings
+from earmark.storage.buckets import store as bucket_store
+from earmark.storage.buckets.s3 import checksum_settings
 from earmark.storage.locations import open_store
 from support.bucket_kinds import (
     directory_bucket,
@@ -91,7 +91,7 @@ def test_the_users_own_checksum_settings_win(service, store, monkeypatch, tmp_pa
     else:
         for name in settings:
             monkeypatch.setenv(f"AWS_{name.upper()}", "when_supported")
-    monkeypatch.setattr(connections, "_clients", {})
+    monkeypatch.setattr(bucket_store, "_clients", {})
     sent = set()
 
     def noting(request):

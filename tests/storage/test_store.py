@@ -18,8 +18,7 @@ from hypothesis import strategies as st
 from earmark.schemas.errors import AlreadyExistsError, NotFoundError, StoreError, UsageError
 from earmark.storage.buckets import store as bucket_store
 from earmark.storage.locations import locate, open_store
-from earmark.storage.names import name_to_text, text_to_name
-from earmark.storage.store import ObjectInfo
+from earmark.storage.store import ObjectInfo, name_to_text, text_to_name
 from support.emulators import gcs_emulator, s3_emulator
 
 ODD_NAMES = [

@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from earmark.catalog.commit import transaction
-from earmark.catalog.format.parquet import read_table
+from earmark.catalog.format.files import read_table
 from earmark.catalog.format.partitions import with_tracks
 from earmark.catalog.format.segments import StoredFingerprint, write_segments
-from earmark.catalog.format.tier_writer import write_tier
+from earmark.catalog.format.tier import write_tier
 from earmark.catalog.format.track_keys import new_track_key
 from earmark.catalog.reader import CatalogReader
-from earmark.hashing.schemes.protocol import identity
-from earmark.hashing.schemes.registry import load_scheme
-from earmark.pipelines.index.check import verify
+from earmark.hashing.schemes.registry import identity, load_scheme
+from earmark.pipelines.index.build import verify
 from earmark.schemas.fingerprint import ANCHOR, Fingerprint
 from earmark.schemas.snapshot import SchemeIndex
 from earmark.schemas.tables import TRACKS, TrackRow

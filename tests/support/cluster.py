@@ -15,9 +15,9 @@ from operator import itemgetter
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from earmark.catalog.format.parquet import from_parquet, read_table
+from earmark.catalog.format.files import from_parquet, read_table
 from earmark.catalog.reader import CatalogReader
-from earmark.pipelines.index.check import verify
+from earmark.pipelines.index.build import verify
 from earmark.schemas.tables import REJECTS, TRACKS
 from earmark.storage.locations import open_store
 from support.emulators import HOST, Service

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from earmark.catalog.commit import transaction
-from earmark.catalog.format.parquet import read_table, write_table
+from earmark.catalog.format.files import read_table, write_table
 from earmark.schemas.tables import FILE_COLUMNS, REMOVALS, TRACKS
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import soundfile
 import soxr
 
-from earmark.hashing.audio.formats.flac import crc
+from earmark.hashing.audio.formats.frames import crc
 
 _FRAGMENTED = {"movflags": "empty_moov+default_base_moof", "frag_duration": "1000000"}
 LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}

@@ -20,8 +20,8 @@ import soundfile
 from earmark.catalog.format import tier
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.pipelines.index.command import reindex
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.index.pipeline import reindex
+from earmark.pipelines.ingest.pipeline import ingest
 from support.catalogs import start_format_1
 from support.music import excerpt, piece, write_wav
 

@@ -7,10 +7,9 @@ import numpy as np
 from earmark.catalog.commit import transaction
 from earmark.catalog.format.partitions import with_tracks
 from earmark.catalog.format.segments import StoredFingerprint, write_segments
-from earmark.catalog.format.tier_writer import write_tier
+from earmark.catalog.format.tier import write_tier
 from earmark.catalog.format.track_keys import new_track_key
-from earmark.hashing.schemes.protocol import fingerprint_samples, identity
-from earmark.hashing.schemes.registry import load_scheme
+from earmark.hashing.schemes.registry import fingerprint_samples, identity, load_scheme
 from earmark.lookup.searcher import Catalog
 from earmark.schemas.snapshot import SchemeIndex
 from earmark.schemas.tables import TrackRow

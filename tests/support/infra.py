@@ -15,7 +15,7 @@ TOP = Path(__file__).parents[2]
 INFRA = TOP / "infra"
 _SAMPLES = {
     "var.project": "sample-project",
-    "var.image_tag": "0.1.0",
+    "var.image_tag": "0.3.0",
     **{
         f'google_storage_bucket.kept["{name}"].url': f"gs://{name}"
         for name in ("audio", "catalog", "kept", "uploads", "rescans")

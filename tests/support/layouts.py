@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from earmark.catalog.commit import transaction
 from earmark.catalog.format.segments import read_fingerprints, write_segments
-from earmark.catalog.format.tier_writer import write_tier
+from earmark.catalog.format.tier import write_tier
 from earmark.hashing.schemes.registry import load_scheme
 
 

@@ -5,12 +5,10 @@ import io
 import numpy as np
 
 from earmark.hashing.audio.events import Samples, Unread, with_silence
-from earmark.hashing.audio.limits import NO_LIMITS, Allowance
 from earmark.hashing.audio.reader import open_audio
 from earmark.hashing.audio.reading import read_source
-from earmark.hashing.audio.resampler import resampled
-from earmark.hashing.audio.samples import resample
-from earmark.hashing.audio.source import LiveSource
+from earmark.hashing.audio.samples import resample, resampled
+from earmark.hashing.audio.source import NO_LIMITS, Allowance, LiveSource
 from support.music import RATE
 
 HEARD_RATE = 8000

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from earmark.isolation.pool import ProcessPool
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.pipelines.runtime import worker
 from earmark.storage.local import LocalStore
 from support.catalogs import write_source

@@ -3,8 +3,7 @@
 import copy
 import functools
 
-from earmark.pipelines.index.pipeline import CommitShards
-from earmark.pipelines.index.steps import BuildFiles, PlanRound
+from earmark.pipelines.index.pipeline import BuildFiles, CommitShards, PlanRound
 from earmark.pipelines.ingest import pipeline
 from earmark.pipelines.sources.listing import ListLevel
 

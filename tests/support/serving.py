@@ -30,7 +30,7 @@ TRACKS = {
 
 
 def build_catalog(folder):
-    from earmark.pipelines.ingest.command import ingest
+    from earmark.pipelines.ingest.pipeline import ingest
 
     with (folder / "tracks.csv").open("w", newline="", encoding="utf-8") as file:
         rows = csv.DictWriter(file, ["id", "uri", "Title", "Artist", "Licence"])

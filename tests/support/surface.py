@@ -21,7 +21,7 @@ import earmark
 from earmark import beam
 from earmark.cli.main import EXIT_INTERRUPTED, app
 from earmark.hashing.schemes.registry import SCHEME_NAMES, SIZE_NAMES
-from earmark.lookup.service.refusal import Refusal
+from earmark.lookup.service.settings import Refusal
 from earmark.schemas import tables
 from support.infra import TOP, command_named
 

@@ -22,7 +22,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import earmark
 from earmark.cli.main import main
-from earmark.lookup.service.metrics import FrontMetrics
+from earmark.lookup.service.supervisor import FrontMetrics
 from support.encoding import encode
 from support.infra import TOP
 from support.music import RATE, excerpt, piece, write_wav

@@ -10,8 +10,8 @@ import av
 import numpy as np
 import soxr
 
-from earmark.hashing.audio.formats.flac import crc
-from earmark.hashing.audio.limits import DEFAULT_LIMITS
+from earmark.hashing.audio.formats.frames import crc
+from earmark.hashing.audio.source import DEFAULT_LIMITS
 from earmark.hashing.audio.upload import open_upload
 from support.encoding import with_ffmpeg
 from support.listening import HEARD_RATE

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from earmark.evaluation.effects import rms
+from earmark.evaluation.attacks import rms
 
 
 def talk(seed, seconds, rate):

@@ -3,19 +3,18 @@
 import numpy as np
 import pytest
 
-from earmark.hashing.schemes.contrast import projection
-from earmark.lookup.engines.contrast.scoring.evidence import Evidence
-from earmark.lookup.engines.contrast.scoring.model import exposure
+from earmark.hashing.schemes.contrast import scheme
+from earmark.lookup.engines.contrast.scoring import RunMeasures, exposure
 from training.__main__ import main
 from training.score import fitted
 from training.trials import Trial
 
 
 def test_the_projections_that_catalogs_depend_on_are_not_overwritten(capsys):
-    before = projection.SHIPPED.read_bytes()
-    assert main(["projections", "--output", str(projection.SHIPPED.parent)]) == 1
+    before = scheme.SHIPPED.read_bytes()
+    assert main(["projections", "--output", str(scheme.SHIPPED.parent)]) == 1
     assert "catalogs may depend on it" in capsys.readouterr().err
-    assert projection.SHIPPED.read_bytes() == before
+    assert scheme.SHIPPED.read_bytes() == before
 
 
 def test_missing_folders_are_named(tmp_path, capsys):
@@ -28,7 +27,7 @@ def test_the_fit_finds_the_tail_and_the_likenesses_that_were_put_in():
 
     def evidence(score, share):
         return [
-            Evidence(restored, warped, score, share, 0.4, 0.9, 70, 1.5, 0.1)
+            RunMeasures(restored, warped, score, share, 0.4, 0.9, 70, 1.5, 0.1)
             for restored in (False, True)
             for warped in (False, True)
         ]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from earmark.evaluation.effects import rms
+from earmark.evaluation.attacks import rms
 from support.music import piece
 from support.voices import talk
 from training import mixtures, vocoder

@@ -1,55 +1,52 @@
-"""`earmark identify`."""
+"""`earmark identify`, `filter` and `hash`."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
-from earmark.cli.options import (
-    CatalogArgument,
-    EffortOption,
-    FalseMatchRateOption,
-    JsonOption,
-    KeyFileOption,
-    SchemeOption,
-    SnapshotOption,
+from earmark.cli import options
+from earmark.cli.options import argument, option
+from earmark.cli.output import (
+    clock,
+    print_error,
+    print_json,
+    print_line,
+    print_table,
+    printing_log,
+    progress,
 )
-from earmark.cli.output import clock, print_error, print_json, print_line, print_table, progress
-from earmark.lookup.http_urls import is_http, public_name
+from earmark.schemas import results
 from earmark.schemas.errors import AudioError, InputError, StoreError
-from earmark.schemas.results import (
-    DEFAULT_FALSE_MATCH_RATE,
-    Effort,
-    Identification,
-    Match,
-    place_label,
-)
+from earmark.schemas.results import Effort
+from earmark.storage.locations import is_http, public_name
+from earmark.storage.store import name_to_text
 
 if TYPE_CHECKING:
-    from earmark.hashing.audio.reader import AudioSource
+    from earmark.hashing.audio.source import AudioSource
 
 MATCH_HEADERS = ("Track", "In the query", "In the track", "Tempo", "Pitch", "Score", "Confidence")
 
+_SHOWN_FRAMES = 8
+
 
 def identify(
-    catalog: CatalogArgument,
-    queries: Annotated[
-        list[str],
-        typer.Argument(
-            metavar="QUERY...",
-            help="Audio files, zip or tar archives, outputs of `hash`, folders, object or http "
-            "URLs, or `-` for standard input.",
-        ),
-    ],
-    scheme: SchemeOption = None,
-    key_file: KeyFileOption = None,
-    effort: EffortOption = Effort.NORMAL,
-    false_match_rate: FalseMatchRateOption = DEFAULT_FALSE_MATCH_RATE,
-    snapshot: SnapshotOption = None,
-    json: JsonOption = False,
+    catalog: str = options.CATALOG,
+    queries: list[str] = argument(
+        "QUERY...",
+        "Audio files, zip or tar archives, outputs of `hash`, folders, object or http "
+        "URLs, or `-` for standard input.",
+    ),
+    scheme: str | None = options.SCHEME,
+    key_file: str | None = options.KEY_FILE,
+    effort: Effort = options.EFFORT,
+    false_match_rate: float = options.FALSE_MATCH_RATE,
+    snapshot: int | None = options.SNAPSHOT,
+    json: bool = options.JSON,
 ) -> None:
     """Name the catalog tracks in each query, and say where they are.
 
@@ -97,17 +94,17 @@ def named_source(name: str, source: AudioSource) -> tuple[str, AudioSource]:
     """An http URL becomes its download, under a name without its password or query."""
     if not is_http(source):
         return name, source
-    from earmark.lookup.monitor.web.download import download
+    from earmark.lookup.monitor.web.stream import download
 
     return public_name(name), download(str(source))
 
 
-def print_warnings(result: Identification) -> None:
+def print_warnings(result: results.Identification) -> None:
     for warning in result.warnings:
         print_error(f"{result.query}: {warning}", "warning")
 
 
-def print_identification(result: Identification) -> None:
+def print_identification(result: results.Identification) -> None:
     print_warnings(result)
     if not result.matches:
         print_line(f"{result.query}: no match" + (f" ({result.note})" if result.note else ""))
@@ -117,8 +114,8 @@ def print_identification(result: Identification) -> None:
     print_line("")
 
 
-def print_matches(matches: Sequence[Match]) -> None:
-    if any(places := [place_label(match.member, match.stream) for match in matches]):
+def print_matches(matches: Sequence[results.Match]) -> None:
+    if any(places := [results.place_label(match.member, match.stream) for match in matches]):
         rows = zip(map(match_row, matches), places, strict=True)
         headers = (MATCH_HEADERS[0], "Found in", *MATCH_HEADERS[1:])
         print_table(headers, ((track, place, *rest) for (track, *rest), place in rows))
@@ -126,7 +123,7 @@ def print_matches(matches: Sequence[Match]) -> None:
         print_table(MATCH_HEADERS, map(match_row, matches))
 
 
-def match_row(match: Match) -> tuple[str, ...]:
+def match_row(match: results.Match) -> tuple[str, ...]:
     named = {name.lower(): value for name, value in match.metadata.items()}
     title = " - ".join(named[name] for name in ("artist", "title") if name in named)
     label = f"{match.track} ({title})" if title else match.track
@@ -138,4 +135,84 @@ def match_row(match: Match) -> tuple[str, ...]:
         f"{match.pitch_cents:+d} c",
         f"{match.score:.1f}",
         f"{match.confidence:.6f}",
+    )
+
+
+def filter_uploads(
+    catalog: str = options.CATALOG,
+    files: list[str] = argument(
+        "FILE...", "Files, archives, outputs of `hash`, folders, object or http URLs, or `-`."
+    ),
+    policy_file: str | None = options.POLICY,
+    scheme: str | None = options.SCHEME,
+    key_file: str | None = options.KEY_FILE,
+    context: list[str] | None = option(
+        "NAME=VALUE",
+        "What you know of the uploads, such as `territory=DE`, for the policy's rules. Repeat it.",
+    ),
+    snapshot: int | None = options.SNAPSHOT,
+    json: bool = options.JSON,
+) -> None:
+    """Block, review or allow each upload, with the reason and the evidence.
+
+    Any decision is an answer. An unreadable upload is never allowed, and makes the exit code 1.
+    """
+    from earmark.lookup.filter.policy import Policy, checked_context
+    from earmark.lookup.filter.upload import filter_upload
+    from earmark.lookup.searcher import Catalog
+
+    given = checked_context(options.named_values("--context", context))
+    policy = Policy() if policy_file is None else Policy.load(policy_file)
+    opened = Catalog(catalog, scheme=scheme, key=key_file, snapshot=snapshot)
+    failed = False
+    for name, source in each_query(files, "Filtering"):
+        with printing_log("earmark.policy", "warning"):
+            verdict = filter_upload(opened, source, policy, name=name, context=given)
+        if verdict.error:
+            failed = True
+            print_error(verdict.error)
+        if json:
+            print_json(verdict.to_json())
+            continue
+        if verdict.identification:
+            print_warnings(verdict.identification)
+        print_line(f"{name}: {verdict.decision.upper()} ({verdict.reason})")
+        if verdict.matches:
+            print_matches(verdict.matches)
+            print_line("")
+    raise typer.Exit(1 if failed else 0)
+
+
+def hash_file(
+    file: str = argument(
+        "FILE", "An audio file, an object or http URL, or `-` for standard input."
+    ),
+    scheme: str = option("NAME", options.SCHEMES_HELP, default="contrast"),
+    key_file: str | None = options.KEY_FILE,
+    json: bool = options.JSON,
+) -> None:
+    """Print a file's fingerprint, which `identify`, `filter` and `serve` take in place of audio.
+
+    A terminal gets a summary. With `--json`, or into a file or pipe, it is the whole fingerprint.
+    """
+    from earmark.lookup.hash_query import hash_audio
+
+    name, source = named_source(name_to_text(file), sys.stdin.buffer if file == "-" else file)
+    document = hash_audio(source, scheme=scheme, key=key_file, name=name)
+    for warning in document.unread:
+        print_error(f"{document.file}: {warning}", "warning")
+    if json or not sys.stdout.isatty():
+        print_json(document.to_json())
+        return
+    identity, values = document.scheme, document.fingerprint.values
+    print_line(
+        f"{document.file}: {clock(document.seconds)}, {len(values)} frames of {identity.name}, "
+        f"{values.nbytes} bytes. --json prints them all."
+    )
+    shown = (
+        row.tobytes().hex() if identity.kind == "bits" else " ".join(f"{x:.4g}" for x in row)
+        for row in values[:_SHOWN_FRAMES]
+    )
+    print_table(
+        ("Time", "Frame"), ((clock(i * identity.frame_seconds), row) for i, row in enumerate(shown))
     )

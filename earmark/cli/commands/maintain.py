@@ -1,19 +1,182 @@
-"""`earmark remove`, `reindex`, `compact`, `rollback` and `gc`."""
+"""The commands that show what a catalog holds, and those that keep it."""
 
 import codecs
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from json import loads
-from typing import Annotated
+from typing import Any
 
 import typer
 
-from earmark.cli.commands.ingest import BeamArguments, DryRunOption, WorkersOption, running
-from earmark.cli.options import CatalogArgument, JsonOption
-from earmark.cli.output import print_error, print_json, print_line
+from earmark.cli import options
+from earmark.cli.commands.bulk import BEAM_OPTIONS, DRY_RUN, WORKERS, running
+from earmark.cli.options import argument, flag, named_values, option
+from earmark.cli.output import clock, print_error, print_json, print_line, print_table, progress
 from earmark.schemas.errors import UsageError
 from earmark.schemas.reports import IndexReport, Report
+from earmark.schemas.snapshot import TIME_FORMAT
+
+
+def status(
+    catalog: str = options.CATALOG,
+    history: bool = flag("--history", "List the snapshots that are kept, a line each."),
+    json: bool = options.JSON,
+) -> None:
+    """Show what CATALOG holds, and when each of its sources last ran."""
+    from rich.filesize import decimal
+
+    from earmark.catalog.upkeep.status import status as run
+
+    if history:
+        _print_history(catalog, json)
+        return
+    found = run(catalog)
+    if json:
+        print_json(found.to_json())
+        return
+    print_line(f"Snapshot {found.snapshot} of {found.created}, format {found.format_version}")
+    print_line(
+        f"{found.tracks:,} {'uploads' if found.uploads else 'tracks'}, "
+        f"{clock(found.audio_seconds)} of audio, {decimal(found.bytes)}; "
+        f"{found.rejected:,} rejected, {found.taken_down:,} taken down"
+    )
+    if found.awaiting_upgrade:
+        print_line(f"{found.awaiting_upgrade:,} tracks await `earmark ingest --upgrade`")
+    if found.running:
+        print_line(f"Running now: {', '.join(found.running)}")
+    print_line("")
+    print_table(
+        ["scheme", "key", "tracks", "deleted", "shards", "tiers", "parts", "fingerprints", "index"],
+        (
+            [
+                scheme.name,
+                "secret" if scheme.keyed else "none",
+                *(f"{count:,}" for count in (scheme.tracks, scheme.deleted, scheme.shards)),
+                *(f"{count:,}" for count in (scheme.tiers, scheme.parts)),
+                decimal(scheme.fingerprint_bytes),
+                decimal(scheme.index_bytes),
+            ]
+            for scheme in found.schemes
+        ),
+    )
+    if found.sources:
+        print_line("")
+        rows = (
+            [s.name, f"{s.tracks:,}", f"{s.claims:,}", s.last_run or "unknown"]
+            for s in found.sources
+        )
+        print_table(["source", "tracks", "claims", "last run"], rows)
+
+
+def _print_history(catalog: str, json: bool) -> None:
+    from earmark.catalog.upkeep.status import history
+
+    if json:
+        for entry in history(catalog):
+            print_json(entry.to_json())
+        return
+    rows = []
+    for entry in history(catalog):
+        what = ", ".join(f"{k.replace('_', ' ')} {v}" for k, v in entry.summary.items() if v)
+        rows.append([entry.snapshot, entry.created, entry.operation, f"{entry.tracks:,}", what])
+    print_table(["snapshot", "created", "by", "tracks", "change"], rows)
+
+
+def rejects(catalog: str = options.CATALOG, json: bool = options.JSON) -> None:
+    """List the files that could not be ingested, and why."""
+    from earmark.catalog.upkeep.status import each_reject
+
+    found = each_reject(catalog)
+    if json:
+        for reject in found:
+            print_json(reject.to_json())
+    elif rows := sorted([r.id, r.reason, "kept" if r.kept else ""] for r in found):
+        print_table(["file", "reason", "old fingerprint"], rows)
+    else:
+        print_line("No file is rejected.")
+
+
+def verify(
+    catalog: str = options.CATALOG,
+    snapshot: int | None = option("N", "Default: the latest.", min=1),
+    json: bool = options.JSON,
+) -> None:
+    """Check every checksum, and that the index and the Parquet agree. Exits 1 on damage."""
+    from earmark.pipelines.index.build import verify as run
+
+    with progress("Verifying") as report_progress:
+        report = run(catalog, snapshot=snapshot, progress=report_progress)
+    for problem in report.problems:
+        print_error(problem)
+    if json:
+        print_json(report.to_json())
+    else:
+        verdict = "is whole" if report.ok else "is damaged"
+        print_line(f"Snapshot {report.snapshot} {verdict}: {report.files:,} files checked.")
+    if not report.ok:
+        raise typer.Exit(1)
+
+
+def tracks(
+    catalog: str = options.CATALOG,
+    texts: list[str] | None = argument(
+        "[TEXT...]",
+        "Only tracks that have each of these in their id, source or metadata, in any "
+        "case. For takedowns: in the id or the reason.",
+        default=None,
+    ),
+    source: str | None = option("NAME", "Only the tracks that this source owns."),
+    metadata: list[str] | None = option(
+        "NAME=VALUE", "Only tracks with this metadata, as a policy would select them. Repeat it."
+    ),
+    since: int | None = option(
+        "SNAPSHOT", "Only the tracks whose audio is new or changed since this snapshot.", min=0
+    ),
+    removed: bool = flag("--removed", "List the takedowns, with their time and reason."),
+    json: bool = options.JSON,
+) -> None:
+    """List or search the tracks of CATALOG."""
+    from earmark.catalog.listing import Arrivals
+    from earmark.catalog.reader import CatalogReader
+    from earmark.lookup.track_search import find_takedowns, find_tracks
+
+    if removed and (source or metadata or since is not None):
+        raise UsageError("--removed takes only TEXT, which is looked for in ids and reasons")
+    wanted = named_values("--metadata", metadata)
+    reader = CatalogReader.open(catalog)
+    if removed:
+        found = find_takedowns(reader, texts or ())
+        _print_takedowns(((i, at.strftime(TIME_FORMAT), why) for i, at, why in found), json)
+    else:
+        arrivals = None if since is None else Arrivals(reader.store, reader.snapshot, since)
+        _print_tracks(find_tracks(reader, texts or (), source, wanted, arrivals), json)
+        for warning in arrivals.warnings if arrivals else ():
+            print_error(warning, "warning")
+
+
+def _print_tracks(found: Iterable[tuple[Any, ...]], json: bool) -> None:
+    if json:
+        for track, seconds, source, metadata, arrived in found:
+            record = {"track": track, "seconds": round(seconds, 3), "source": source}
+            print_json({**record, "metadata": dict(metadata), "arrived": arrived})
+    elif rows := [
+        (track, clock(seconds), source, "; ".join(map("=".join, metadata)))
+        for track, seconds, source, metadata, _ in found
+    ]:
+        print_table(("track", "length", "source", "metadata"), rows)
+    else:
+        print_line("No tracks.")
+
+
+def _print_takedowns(found: Iterable[tuple[str, str, str | None]], json: bool) -> None:
+    if json:
+        for track, removed, reason in found:
+            print_json({"track": track, "removed": removed, "reason": reason})
+    elif rows := [(track, removed, reason or "") for track, removed, reason in found]:
+        print_table(("track", "removed", "reason"), rows)
+    else:
+        print_line("No takedowns.")
 
 
 def _show(report: Report, json: bool, text: str) -> None:
@@ -30,28 +193,17 @@ def _show_index(report: IndexReport, json: bool) -> None:
 
 
 def remove(
-    catalog: CatalogArgument,
-    ids: Annotated[
-        list[str] | None,
-        typer.Argument(
-            metavar="[ID...]",
-            help="Track ids, as in matches. `-` reads them from standard input: one a line, or "
-            "the output of `earmark tracks --json`.",
-        ),
-    ] = None,
-    prefix: Annotated[
-        str | None,
-        typer.Option(metavar="TEXT", help="Also every track whose id starts with this."),
-    ] = None,
-    reason: Annotated[
-        str | None,
-        typer.Option(metavar="TEXT", help="Why. `earmark tracks --removed` shows it."),
-    ] = None,
-    restore: Annotated[
-        bool,
-        typer.Option("--restore", help="Undo the removals; the next ingest adds the tracks."),
-    ] = False,
-    json: JsonOption = False,
+    catalog: str = options.CATALOG,
+    ids: list[str] | None = argument(
+        "[ID...]",
+        "Track ids, as in matches. `-` reads them from standard input: one a line, or "
+        "the output of `earmark tracks --json`.",
+        default=None,
+    ),
+    prefix: str | None = option("TEXT", "Also every track whose id starts with this."),
+    reason: str | None = option("TEXT", "Why. `earmark tracks --removed` shows it."),
+    restore: bool = flag("--restore", "Undo the removals; the next ingest adds the tracks."),
+    json: bool = options.JSON,
 ) -> None:
     """Stop protecting tracks: uploads of them are then allowed.
 
@@ -84,20 +236,16 @@ def _piped_ids() -> Iterator[str]:
 
 
 def reindex(
-    catalog: CatalogArgument,
-    beam_options: BeamArguments = None,
-    parts: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N",
-            help="Deal the tracks evenly to N parts, for `serve --part`. Default: as they are.",
-        ),
-    ] = None,
-    workers: WorkersOption = None,
-    json: JsonOption = False,
+    catalog: str = options.CATALOG,
+    beam_options: list[str] | None = BEAM_OPTIONS,
+    parts: int | None = option(
+        "N", "Deal the tracks evenly to N parts, for `serve --part`. Default: as they are."
+    ),
+    workers: int | None = WORKERS,
+    json: bool = options.JSON,
 ) -> None:
     """Rebuild every shard and tier from the fingerprint Parquet. Needs no audio and no key."""
-    from earmark.pipelines.index.command import reindex as run
+    from earmark.pipelines.index.pipeline import reindex as run
 
     with running("Indexing") as shown:
         report = run(
@@ -107,13 +255,13 @@ def reindex(
 
 
 def compact(
-    catalog: CatalogArgument,
-    beam_options: BeamArguments = None,
-    workers: WorkersOption = None,
-    json: JsonOption = False,
+    catalog: str = options.CATALOG,
+    beam_options: list[str] | None = BEAM_OPTIONS,
+    workers: int | None = WORKERS,
+    json: bool = options.JSON,
 ) -> None:
     """Merge small shards and tiers, and drop deleted tracks. Needs no audio and no key."""
-    from earmark.pipelines.index.command import compact as run
+    from earmark.pipelines.index.pipeline import compact as run
 
     with running("Compacting") as shown:
         report = run(catalog, workers=workers, beam_options=beam_options or (), progress=shown)
@@ -121,19 +269,15 @@ def compact(
 
 
 def rollback(
-    catalog: CatalogArgument,
-    snapshot: Annotated[
-        int | None,
-        typer.Argument(
-            min=1,
-            metavar="[SNAPSHOT]",
-            help="A number from `earmark status --history`. Default: the one before the latest.",
-        ),
-    ] = None,
-    keep_takedowns: Annotated[
-        bool, typer.Option("--keep-takedowns", help="Keep the takedowns that were made since.")
-    ] = False,
-    json: JsonOption = False,
+    catalog: str = options.CATALOG,
+    snapshot: int | None = argument(
+        "[SNAPSHOT]",
+        "A number from `earmark status --history`. Default: the one before the latest.",
+        default=None,
+        min=1,
+    ),
+    keep_takedowns: bool = flag("--keep-takedowns", "Keep the takedowns that were made since."),
+    json: bool = options.JSON,
 ) -> None:
     """Go back to an earlier snapshot, by committing a copy of it."""
     from earmark.catalog.upkeep.rollback import rollback as run
@@ -153,20 +297,15 @@ def rollback(
 
 
 def gc(
-    catalog: CatalogArgument,
-    keep: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Snapshots to keep. Default: 7.")
-    ] = None,
-    keep_days: Annotated[
-        float | None,
-        typer.Option(
-            min=0,
-            metavar="DAYS",
-            help="Also keep all that were the latest in this time. Default: 7, or 0 with `--keep`.",
-        ),
-    ] = None,
-    dry_run: DryRunOption = False,
-    json: JsonOption = False,
+    catalog: str = options.CATALOG,
+    keep: int | None = option("N", "Snapshots to keep. Default: 7.", min=1),
+    keep_days: float | None = option(
+        "DAYS",
+        "Also keep all that were the latest in this time. Default: 7, or 0 with `--keep`.",
+        min=0,
+    ),
+    dry_run: bool = DRY_RUN,
+    json: bool = options.JSON,
 ) -> None:
     """Delete old snapshots, and the files that no kept snapshot or running job needs."""
     from rich.filesize import decimal

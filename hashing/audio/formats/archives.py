@@ -1,20 +1,22 @@
-"""The members of zip and tar archives, in the order of their bytes.
+"""The members of zip and tar archives, and expanding what is compressed.
 
 `zipfile` starts from the directory at the end, which a partial download lacks and which need not
 list every member. It and `tarfile` also read headers of any size into memory. So the headers are
 stepped through here. Extractors do go by the directory, so what that lists is read as well.
+Data is expanded a little at a time, so that a bomb is stopped before it fills memory.
 """
 
-from __future__ import annotations
-
+import bz2
+import lzma
 import re
 import struct
 import tarfile
-from collections.abc import Iterator
-from typing import NamedTuple
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
-from earmark.hashing.audio.formats.signatures import tar_header
-from earmark.hashing.audio.source import ByteSource, find_all, read_at, skip_zeros
+from earmark.hashing.audio.formats.search import tar_header
+from earmark.hashing.audio.source import CHUNK_BYTES, ByteSource, find_all, read_at, skip_zeros
 
 _LONGEST_NAME = 1024
 _LOCAL_HEADER = struct.Struct("<4s2xHH8xIIHH")
@@ -29,6 +31,12 @@ _METHODS = {0: None, 8: "deflate", 12: "bzip2", 14: "lzma", 93: "zstd", 95: "xz"
 _PAX_RECORD = re.compile(rb"(?m)^\d{1,8} (path|size)=(.*)$")
 _TAR_HEADERS = (tarfile.XHDTYPE, tarfile.SOLARIS_XHDTYPE, tarfile.GNUTYPE_LONGNAME)
 _LARGEST_PAX_READ = 1 << 16
+
+_STEP_BYTES = 1 << 20
+_MEMORY_BYTES = 200 << 20
+"""For a decompressor's dictionary. `xz -9` needs 65 MiB, and `zstd --long` 128."""
+_ZSTD_INPUT_BYTES = 512
+"""Its output cannot be bounded, but four bytes of input make at most 128 KiB."""
 
 
 class Member(NamedTuple):
@@ -172,3 +180,85 @@ def _name(raw: bytes) -> str:
         return raw.decode()[:_LONGEST_NAME]
     except UnicodeDecodeError:
         return raw.decode("cp437")[:_LONGEST_NAME]
+
+
+class ExpansionError(Exception):
+    """Why the rest of a compressed stream cannot be had."""
+
+
+class _Zlib:
+    """With the interface of `bz2` and `lzma`."""
+
+    def __init__(self, window_bits: int) -> None:
+        self._inner = zlib.decompressobj(window_bits)
+        self.eof, self.needs_input, self.unused_data = False, True, b""
+
+    def decompress(self, data: bytes, max_length: int) -> bytes:
+        inner = self._inner
+        output = inner.decompress(inner.unconsumed_tail + data, max_length)
+        self.eof, self.unused_data = inner.eof, inner.unused_data
+        self.needs_input = len(output) < max_length
+        return output
+
+
+class _Zstd:
+    def __init__(self) -> None:
+        import zstandard
+
+        self._inner = zstandard.ZstdDecompressor(max_window_size=_MEMORY_BYTES).decompressobj()
+        self._error, self._waiting = zstandard.ZstdError, b""
+        self.eof, self.needs_input, self.unused_data = False, True, b""
+
+    def decompress(self, data: bytes, max_length: int) -> bytes:
+        waiting, output, at = self._waiting + data, bytearray(), 0
+        while at < len(waiting) and len(output) < max_length and not self._inner.eof:
+            try:
+                output += self._inner.decompress(waiting[at : at + _ZSTD_INPUT_BYTES])
+            except self._error as error:
+                raise ValueError from error
+            at += _ZSTD_INPUT_BYTES
+        self._waiting = waiting[at:]
+        self.eof, self.needs_input = self._inner.eof, not self._waiting
+        self.unused_data = self._inner.unused_data + self._waiting
+        return bytes(output)
+
+
+_Decompressor: TypeAlias = _Zlib | _Zstd | bz2.BZ2Decompressor | lzma.LZMADecompressor
+_DECOMPRESSORS: dict[str, Callable[[], _Decompressor]] = {
+    "deflate": lambda: _Zlib(-zlib.MAX_WBITS),
+    "gzip": lambda: _Zlib(16 + zlib.MAX_WBITS),
+    "bzip2": bz2.BZ2Decompressor,
+    "xz": lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ, _MEMORY_BYTES),
+    "zstd": _Zstd,
+}
+
+
+def expand(source: ByteSource, offset: int, method: str, keep: Callable[[bytes], None]) -> int:
+    """Give the content of the compressed stream at `offset` to `keep`. Returns where it ends."""
+    try:
+        if method == "lzma":
+            decompressor, offset = _zip_lzma(read_at(source, offset, 9)), offset + 9
+        else:
+            decompressor = _DECOMPRESSORS[method]()
+    except (lzma.LZMAError, IndexError) as error:
+        raise ExpansionError("its compressed data is damaged") from error
+    while not decompressor.eof:
+        data = read_at(source, offset, CHUNK_BYTES) if decompressor.needs_input else b""
+        if decompressor.needs_input and not data:
+            raise ExpansionError("its compressed data is cut short")
+        offset += len(data)
+        try:
+            output = decompressor.decompress(data, _STEP_BYTES)
+        except (zlib.error, lzma.LZMAError, OSError, ValueError) as error:  # bz2 raises OSError
+            raise ExpansionError("its compressed data is damaged") from error
+        keep(output)
+    return offset - len(decompressor.unused_data)
+
+
+def _zip_lzma(header: bytes) -> _Decompressor:
+    """A zip has LZMA's settings in a header of its own."""
+    (rest, lc), dictionary = divmod(header[4], 9), int.from_bytes(header[5:9], "little")
+    if dictionary > _MEMORY_BYTES:
+        raise ExpansionError(f"it needs over {_MEMORY_BYTES >> 20} MiB of memory to expand")
+    settings: dict[str, Any] = {"lc": lc, "lp": rest % 5, "pb": rest // 5, "dict_size": dictionary}
+    return lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=[{"id": lzma.FILTER_LZMA1, **settings}])

@@ -1,7 +1,5 @@
 """FFmpeg's demuxers: which of them may run, how they get their bytes, and what they find."""
 
-from __future__ import annotations
-
 import io
 from collections import deque
 from dataclasses import replace
@@ -12,7 +10,7 @@ import numpy as np
 from av.container import InputContainer
 
 from earmark.hashing.audio.events import UndecodableError
-from earmark.hashing.audio.formats import ogg, tags
+from earmark.hashing.audio.formats import containers, tags
 from earmark.hashing.audio.formats.regions import Region
 from earmark.hashing.audio.source import ByteSource, read_at, skip_zeros
 
@@ -146,7 +144,10 @@ class Demuxer:
         self.region, self.source = region, region.of(source)
         stop_at = None
         if region.demuxer == "ogg":  # Each link of a chain has a codec of its own.
-            stop_at = ogg.FIRST_PAGE, ogg.end_of_first_pages(self.source, region.start)
+            stop_at = (
+                containers.OGG_FIRST_PAGE,
+                containers.end_of_first_pages(self.source, region.start),
+            )
         self.view = view = View(self.source, region.start, prefix=region.prefix, stop_at=stop_at)
         arguments: dict[str, Any] = {
             "format": region.demuxer,

@@ -1,7 +1,5 @@
 """A file's bytes as regions that a demuxer can read, and the walk that finds where they end."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Tags: one set of names for every format, and the bytes that tags take up in a stream."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Iterator, Mapping
 

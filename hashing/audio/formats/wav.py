@@ -1,7 +1,5 @@
 """A WAV file's chunks, and what its samples really are when the header is wrong about them."""
 
-from __future__ import annotations
-
 import re
 import struct
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The compiled inner loop of `lspe`, apart so that nothing else waits for numba to load."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from earmark.hashing.compiled import compiled

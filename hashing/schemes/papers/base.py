@@ -1,14 +1,15 @@
 """What the schemes of the five papers share: two streamed stages, a distance and a threshold."""
 
-from __future__ import annotations
-
+import math
 from abc import ABC, abstractmethod
+from functools import cache, cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.hashing.schemes.dsp.framing import Batcher, Framing, frame_variances
+from earmark.hashing.keys import PUBLIC_KEY
+from earmark.hashing.schemes.dsp import framing
 from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries, Kind
 
 SILENT_POWER = 2.5e-9
@@ -16,6 +17,13 @@ SILENT_POWER = 2.5e-9
 _BATCH_SECONDS = 2
 _PHRASE_SECONDS = (7, 14)
 _SENTENCE_SECONDS = (12, 24)
+
+_SKETCH_TABLES = 4
+_SKETCH_BATCH = 2048
+
+_DRIFT_A_STEP_SECONDS = 0.06
+"""Neighbouring tempos move a clip's end this far from each other."""
+_MOST_STEPS = 11
 
 
 class PaperScheme(ABC):
@@ -68,13 +76,13 @@ class PaperScheme(ABC):
 
     @property
     @abstractmethod
-    def analysis(self) -> Framing:
+    def analysis(self) -> framing.Framing:
         """The samples behind one row of features."""
 
     @property
-    def grouping(self) -> Framing:
+    def grouping(self) -> framing.Framing:
         """The rows of features behind one frame of the hash."""
-        return Framing(1, 1)
+        return framing.Framing(1, 1)
 
     @abstractmethod
     def analyse(self, samples: Floats) -> Floats:
@@ -148,14 +156,14 @@ class PaperScheme(ABC):
         """About how long the audio was that gave this many frames."""
         return (frames - 1) * self.frame_seconds + self.span_seconds
 
-    def for_queries(self) -> PaperScheme:
+    def for_queries(self) -> "PaperScheme":
         """What hashes a query's audio: the same frames, with more care or at several phases."""
         return self
 
-    def stream(self) -> FrameStream:
+    def stream(self) -> "FrameStream":
         return FrameStream(self)
 
-    def hasher(self) -> PaperHasher:
+    def hasher(self) -> "PaperHasher":
         return PaperHasher(self)
 
     def blank(self, frames: int) -> Fingerprint:
@@ -173,8 +181,10 @@ class FrameStream:
     def __init__(self, scheme: PaperScheme) -> None:
         self._scheme = scheme
         batch = _BATCH_SECONDS * scheme.sample_rate
-        self._samples = Batcher(scheme.analysis, max(batch // scheme.analysis.hop, 1))
-        self._rows = Batcher(scheme.grouping, max(round(_BATCH_SECONDS / scheme.frame_seconds), 1))
+        self._samples = framing.Batcher(scheme.analysis, max(batch // scheme.analysis.hop, 1))
+        self._rows = framing.Batcher(
+            scheme.grouping, max(round(_BATCH_SECONDS / scheme.frame_seconds), 1)
+        )
 
     def push(self, samples: Floats) -> list[Fingerprint]:
         return [part for run in self._samples.push(samples) for part in self._analyse(run)]
@@ -187,7 +197,7 @@ class FrameStream:
         return parts if rows is None else parts + self._encode_rest(rows)
 
     def _analyse(self, samples: Floats) -> list[Fingerprint]:
-        power = frame_variances(samples, self._scheme.analysis)
+        power = framing.frame_variances(samples, self._scheme.analysis)
         rows = np.column_stack([self._scheme.analyse(samples), power])
         return [self._encode(run) for run in self._rows.push(rows)]
 
@@ -234,3 +244,127 @@ def packed(bits: NDArray[Any]) -> NDArray[np.uint8]:
 
 def bit_signs(values: NDArray[np.uint8]) -> Floats:
     return np.unpackbits(values, axis=-1, bitorder="little") * np.float32(2) - np.float32(1)
+
+
+def window_starts(active: NDArray[np.bool_], frames: int, stride: int) -> NDArray[np.int32]:
+    """Every `stride`th window of `frames` frames, if at least half of it is active."""
+    starts = np.arange(0, len(active) - frames + 1, stride, dtype=np.int32)
+    counts = framing.running_sums(active)
+    return np.asarray(starts[2 * (counts[starts + frames] - counts[starts]) >= frames])
+
+
+def window_vectors(
+    fingerprint: Fingerprint, order: NDArray[np.intp], pool: int, stride: int, *, by_column: bool
+) -> IndexEntries:
+    """Annoy items: windows visited in `order`, averaged over `pool` frames and standardised.
+
+    Windows that do not vary are left out, because Annoy splits equal vectors at random.
+    """
+    starts = window_starts(fingerprint.active, len(order), stride)
+    points, width = len(order) // pool, fingerprint.values.shape[1]
+    windows = fingerprint.values[starts[:, None] + order].reshape(-1, points, pool, width)
+    vectors = (framing.standardised_columns if by_column else framing.standardised_block)(
+        windows.mean(axis=2)
+    )
+    vectors = vectors.reshape(-1, points * width)
+    varies = vectors.any(axis=1)
+    return IndexEntries(starts[varies], vectors[varies])
+
+
+def sketch_words(
+    scheme: PaperScheme, fingerprint: Fingerprint, points: int, pool: int, stride: int
+) -> IndexEntries:
+    """LSH words: signs of random projections of how the levels move inside a window.
+
+    All the arithmetic is on small whole numbers, so every machine gets the same words.
+    """
+    frames = points * pool
+    starts = window_starts(fingerprint.active, frames, stride)
+    words = np.zeros((len(starts), _SKETCH_TABLES), np.uint32)
+    for first in range(0, len(starts), _SKETCH_BATCH):
+        batch = starts[first : first + _SKETCH_BATCH]
+        sums = framing.running_sums(
+            scheme.levels(fingerprint.values[batch[0] : batch[-1] + frames])
+        )
+        pooled = (sums[pool:] - sums[:-pool]).astype(np.float32)
+        windows = pooled[(batch - batch[0])[:, None] + pool * np.arange(points)]
+        projections = windows.reshape(len(batch), -1) @ _directions(points, pooled.shape[1])
+        words[first : first + len(batch)] = packed(projections > 0).view("<u4")
+    varies = words.any(axis=1)
+    return IndexEntries(starts[varies], words[varies])
+
+
+@cache
+def _directions(points: int, features: int) -> Floats:
+    """Each sums to zero along time, so that it is blind to what stays constant."""
+    draws = PUBLIC_KEY.uniform("sketch", points * features * 32 * _SKETCH_TABLES)
+    ranks = draws.reshape(points, -1).argsort(axis=0, kind="stable")
+    return np.sign(2 * ranks - points + 1).reshape(points * features, -1).astype(np.float32)
+
+
+def hash_words(fingerprint: Fingerprint, stride: int) -> IndexEntries:
+    """LSH words: the 32-bit words of the hash itself."""
+    starts = window_starts(fingerprint.active, 1, stride)
+    return IndexEntries(starts, fingerprint.values[starts].view("<u4"))
+
+
+class QueryHash:
+    """A frame may hold several phases side by side: its values at even steps towards the next."""
+
+    def __init__(self, scheme: PaperScheme, frames: Fingerprint) -> None:
+        self.scheme, self.frames = scheme, frames
+        self.phases = frames.values.shape[1] // scheme.width
+
+    @classmethod
+    def of_samples(cls, scheme: PaperScheme, samples: Floats) -> "QueryHash":
+        """As a search hashes mono samples that are at the scheme's rate."""
+        stream = scheme.for_queries().stream()
+        return cls(scheme, joined([scheme.blank(0), *stream.push(samples), *stream.flush()]))
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    def exact_readings(self) -> list[Fingerprint]:
+        """One a phase, of which one is close to the track's own hash if the timing is untouched."""
+        parts = np.split(self.frames.values, self.phases, axis=1)
+        return [Fingerprint(values, self.frames.active) for values in parts]
+
+    def reading(self, tempo: float = 1.0, start: float = 0.0) -> Fingerprint:
+        """The frames of a track that the query plays at `tempo`, from frame `start` of the query.
+
+        Neighbouring phases are averaged, because a time stretcher moves each sound by some ms.
+        """
+        if not len(self) or (self.phases, tempo, start) == (1, 1, 0):
+            return self.exact_readings()[0]
+        return self.at(start + np.arange(int((len(self) - 1 - start) * tempo) + 1) / tempo)
+
+    def at(self, places: NDArray[np.float64]) -> Fingerprint:
+        """Real values at fractional frames."""
+        steps = np.arange(len(self._averaged)) / self.phases
+        values = np.stack([np.interp(places, steps, column) for column in self._averaged.T], axis=1)
+        nearest = np.clip(np.round(places).astype(np.intp), 0, len(self) - 1)
+        return Fingerprint(values.astype(np.float32), self.frames.active[nearest])
+
+    def steady_readings(self) -> list[Fingerprint]:
+        """Those at the query's own tempo."""
+        return [self.reading(), *(self.exact_readings() if self.phases > 1 else ())]
+
+    def stretched_readings(self) -> list[Fingerprint]:
+        """An even grid of the other tempos, for comparing without an index."""
+        widest = self.scheme.widest_tempo_change
+        drift = widest * len(self) * self.scheme.frame_seconds
+        steps = min(math.ceil(drift / _DRIFT_A_STEP_SECONDS), _MOST_STEPS)
+        starts = (0.0, 0.5) if self.phases > 1 else (0.0,)
+        return [
+            self.reading(1 + widest * step / max(steps, 1), start)
+            for step in range(-steps, steps + 1)
+            for start in starts
+            if step or start
+        ]
+
+    @cached_property
+    def _averaged(self) -> Floats:
+        reach = self.phases // 3
+        values = self.frames.values.reshape(-1, self.scheme.width)
+        padded = np.pad(values, ((reach, reach), (0, 0)), "edge")
+        return np.asarray(framing.Framing(2 * reach + 1, 1).cut(padded).mean(axis=-1))

@@ -1,21 +1,18 @@
-"""`bmw`: which blocks of a balanced multiwavelet transform vary more than the frame's mean.
-
-After Ghouti and Bouridane, "A Robust Perceptual Audio Hashing Using Balanced Multiwavelets".
-"""
-
-from __future__ import annotations
+"""`bmw` and its baseline `haitsma`: 32 bits each 11.6 ms, compared by their error rate."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
-from earmark.hashing.schemes.dsp.framing import hann, without_offset
-from earmark.hashing.schemes.papers.base import SILENT_POWER, packed
-from earmark.hashing.schemes.papers.bit_stream import BitStreamScheme
-from earmark.hashing.schemes.papers.index_words import sketch_words
-from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries
+from earmark.hashing.schemes.dsp import framing
+from earmark.hashing.schemes.papers import base
+from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries, Kind
+
+BITS = 32
+_BLOCK_FRAMES = 256
 
 _C = np.sqrt(7)
 # Lebrun and Vetterli's BAT O1, which is orthogonal and balanced, and so needs no prefilter.
@@ -24,6 +21,58 @@ _HIGH = np.array([[0, -2, 2, 2, -2, 0], [0, 1, -_C, _C, -1, 0]]) / 4
 FILTERS = np.vstack([_LOW, _HIGH]).astype(np.float32)
 _STRIDE = 4
 _FRAMES_IN_CACHE = 48
+
+
+@dataclass(frozen=True)
+class BitStreamScheme(base.PaperScheme):
+    frame_samples: int = 2048
+    hop_samples: int = 64
+
+    width: ClassVar[int] = BITS // 8
+    kind: ClassVar[Kind] = "bits"
+    sample_rate: ClassVar[int] = 5512
+    distance_name: ClassVar[str] = "bit error rate"
+    block_frames: ClassVar[int | None] = _BLOCK_FRAMES
+
+    @property
+    def analysis(self) -> framing.Framing:
+        return framing.Framing(self.frame_samples, self.hop_samples)
+
+    @property
+    def model_false_rate(self) -> float:
+        return framing.false_positive_rate(self.threshold, BITS * _BLOCK_FRAMES)
+
+    def distance(self, first: NDArray[Any], second: NDArray[Any]) -> NDArray[np.float64]:
+        return framing.bit_error_rate(first, second)
+
+
+@dataclass(frozen=True)
+class Haitsma(BitStreamScheme):
+    low_hz: float = 300
+    high_hz: float = 2000
+
+    name: ClassVar[str] = "haitsma"
+    threshold: ClassVar[float] = 0.35
+    phrase_threshold: ClassVar[float] = 0.25
+
+    @property
+    def grouping(self) -> framing.Framing:
+        return framing.Framing(2, 1)
+
+    def analyse(self, samples: Floats) -> Floats:
+        hz = np.geomspace(self.low_hz, self.high_hz, BITS + 2)
+        edges = np.round(hz * self.frame_samples / self.sample_rate).astype(np.intp)
+        frames = self.analysis.cut(samples) * framing.hann(self.frame_samples)
+        spectra = framing.power_spectra(frames, slice(edges[0], edges[-1]))
+        return np.add.reduceat(spectra, edges[:-1] - edges[0], axis=1)
+
+    def encode(self, features: Floats, power: Floats) -> Fingerprint:
+        across_bands = features[:, :-1] - features[:, 1:]
+        active = self.grouping.cut(power).min(axis=1) > base.SILENT_POWER
+        return Fingerprint(base.packed(across_bands[1:] > across_bands[:-1]), active)
+
+    def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
+        return base.hash_words(fingerprint, 1)
 
 
 @dataclass(frozen=True)
@@ -43,7 +92,9 @@ class Bmw(BitStreamScheme):
         return np.concatenate([self._log_variances(part) for part in parts])
 
     def _log_variances(self, frames: Floats) -> Floats:
-        columns = np.ascontiguousarray((without_offset(frames) * hann(self.frame_samples)).T)
+        columns = np.ascontiguousarray(
+            (framing.without_offset(frames) * framing.hann(self.frame_samples)).T
+        )
         subbands = multiwavelet_transform(columns, len(self.blocks) - 1)
         means = [
             block.mean(axis=0)
@@ -54,13 +105,13 @@ class Bmw(BitStreamScheme):
 
     def encode(self, features: Floats, power: Floats) -> Fingerprint:
         bits = features > features.mean(axis=1, keepdims=True)
-        return Fingerprint(packed(bits), power > SILENT_POWER)
+        return Fingerprint(base.packed(bits), power > base.SILENT_POWER)
 
     def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
-        return sketch_words(self, fingerprint, points=16, pool=8, stride=4)
+        return base.sketch_words(self, fingerprint, points=16, pool=8, stride=4)
 
     def probes(self, fingerprint: Fingerprint) -> IndexEntries:
-        return sketch_words(self, fingerprint, points=16, pool=8, stride=1)
+        return base.sketch_words(self, fingerprint, points=16, pool=8, stride=1)
 
 
 def multiwavelet_transform(columns: Floats, levels: int) -> list[Floats]:

@@ -5,11 +5,9 @@ Identification and Information Hiding". A frame of the fingerprint is the paper'
 hash of the 15 s that start there.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -17,18 +15,21 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from earmark.hashing.keys import PUBLIC_KEY, Key
-from earmark.hashing.schemes.dsp.distances import bit_error_rate
-from earmark.hashing.schemes.dsp.framing import (
-    Framing,
-    frame_variances,
-    running_sums,
-    without_offset,
+from earmark.hashing.schemes.dsp import framing
+from earmark.hashing.schemes.papers.base import (
+    SILENT_POWER,
+    FrameStream,
+    PaperScheme,
+    hash_words,
+    packed,
 )
-from earmark.hashing.schemes.dsp.mclt_coding import quantise, reed_muller_decode
-from earmark.hashing.schemes.dsp.mclt_spectrum import hearing_thresholds, mclt
-from earmark.hashing.schemes.papers.base import SILENT_POWER, FrameStream, PaperScheme, packed
-from earmark.hashing.schemes.papers.index_words import hash_words
 from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries, Kind
+
+LEVEL_BITS = 2
+LEVELS = 1 << LEVEL_BITS
+_ORDER = 3
+SEGMENT = (1 << _ORDER) // LEVEL_BITS
+"""The statistics in one codeword. Its input word has as many bits."""
 
 Doubles: TypeAlias = NDArray[np.float64]
 
@@ -38,6 +39,92 @@ _PLACES = 64
 """The blocks, subbands or rectangles that have each kind of statistic."""
 _TREND_SUBBANDS = 4
 _FEWEST_BLOCKS = 8
+
+
+def mclt(blocks: Floats) -> NDArray[np.complex64]:
+    """(blocks, 2M) to (blocks, M), as the cosine-modulated part less i times the sine one."""
+    before, after = _twiddles(blocks.shape[1] // 2)
+    spectra = np.fft.fft(blocks * before, norm="forward")[:, : len(after)]
+    return np.asarray(spectra * after)
+
+
+@cache
+def _twiddles(bands: int) -> tuple[NDArray[np.complex64], NDArray[np.complex64]]:
+    """What turns an FFT of length 2M into the MCLT."""
+    n, k = np.arange(2 * bands), np.arange(bands)
+    before = np.sin((n + 0.5) * np.pi / (2 * bands)) * np.exp(-1j * np.pi * n / (2 * bands))
+    after = np.exp(-1j * np.pi * (k + 0.5) * (bands + 1) / (2 * bands)) * np.sqrt(8 * bands)
+    return before.astype(np.complex64), after.astype(np.complex64)
+
+
+def hearing_thresholds(
+    magnitudes: Floats, sample_rate: int, masking_db: float, full_scale_db: float
+) -> Floats:
+    """The greater of the threshold in quiet and the masking by nearby half-Bark bands."""
+    quiet, firsts, widths, spreading = _ear_model(magnitudes.shape[1], sample_rate, full_scale_db)
+    density = np.add.reduceat(np.square(magnitudes), firsts, axis=1) @ spreading
+    masking = np.sqrt(density * np.float32(10 ** (-masking_db / 10)))
+    return np.asarray(np.maximum(np.repeat(masking, widths, axis=1), quiet))
+
+
+@cache
+def _ear_model(
+    bands: int, rate: int, full_scale_db: float
+) -> tuple[Floats, NDArray[np.intp], NDArray[np.intp], Floats]:
+    khz = (np.arange(bands) + 0.5) * rate / (2000 * bands)
+    # Terhardt's threshold in quiet, Zwicker's Bark scale and Schroeder's spreading function.
+    quiet_db = 3.64 * khz**-0.8 - 6.5 * np.exp(-0.6 * (khz - 3.3) ** 2) + 1e-3 * khz**4
+    full_scale = np.sqrt(8 * bands) / np.pi
+    quiet = full_scale * 10 ** (np.minimum(quiet_db - full_scale_db, 0) / 20)
+    bark = 13 * np.arctan(0.76 * khz) + 3.5 * np.arctan((khz / 7.5) ** 2)
+    halves, firsts, widths = np.unique(np.floor(2 * bark), return_index=True, return_counts=True)
+    above = (halves[None, :] - halves[:, None]) / 2 + 0.474
+    spreading = 10 ** ((15.81 + 7.5 * above - 17.5 * np.sqrt(1 + above**2)) / 10)
+    spreading /= widths @ spreading
+    return quiet.astype(np.float32), firsts, widths, spreading.astype(np.float32)
+
+
+def quantise(
+    statistics: NDArray[np.float64], draws: NDArray[np.float64], randomness: float
+) -> NDArray[np.intp]:
+    """Levels of equal count along the last axis, with a keyed coin tossed near each boundary.
+
+    A value's rank is its place in the histogram. Moving that by a uniform draw gives the upper
+    level with a chance that rises evenly across the randomisation interval, which takes up
+    `randomness` of a bin.
+    """
+    ranks = statistics.argsort(axis=-1, kind="stable").argsort(axis=-1)
+    places = LEVELS * (ranks + 0.5) / statistics.shape[-1]
+    levels = np.floor(places + randomness * (draws - 0.5))
+    return np.asarray(np.clip(levels, 0, LEVELS - 1), np.intp)
+
+
+def reed_muller_decode(levels: NDArray[np.intp], gamma: float) -> NDArray[np.uint8]:
+    """The bits of the input word whose codeword is nearest to each segment of the last axis."""
+    segments = levels.reshape(*levels.shape[:-1], -1, SEGMENT) @ LEVELS ** np.arange(SEGMENT)
+    return np.asarray(_nearest_words(gamma)[segments]).reshape(levels.shape)
+
+
+def exponential_pseudo_norm(
+    first: NDArray[np.intp], second: NDArray[np.intp], gamma: float
+) -> NDArray[np.float64]:
+    return np.asarray((float(gamma) ** np.abs(first - second)).sum(axis=-1))
+
+
+@cache
+def _nearest_words(gamma: float) -> NDArray[np.uint8]:
+    """The decoding of every possible segment, worked out once."""
+    generator = np.vstack([np.ones(1 << _ORDER, np.intp), _digits(2, _ORDER).T])
+    words = _digits(2, _ORDER + 1)
+    codewords = (words @ generator % 2).reshape(-1, SEGMENT, LEVEL_BITS)
+    as_levels = codewords @ 2 ** np.arange(LEVEL_BITS)[::-1]
+    errors = exponential_pseudo_norm(_digits(LEVELS, SEGMENT)[:, None], as_levels, gamma)
+    return np.asarray(words[errors.argmin(axis=1)], np.uint8)
+
+
+def _digits(base: int, places: int) -> NDArray[np.intp]:
+    """Row i holds the digits of i, least significant first."""
+    return np.arange(base**places)[:, None] // base ** np.arange(places) % base
 
 
 @dataclass(frozen=True)
@@ -74,15 +161,15 @@ class Mclt(PaperScheme):
         return self.deciding_distance
 
     @property
-    def analysis(self) -> Framing:
-        return Framing(2 * self.bands, self.bands // self.windows_a_block)
+    def analysis(self) -> framing.Framing:
+        return framing.Framing(2 * self.bands, self.bands // self.windows_a_block)
 
     @property
-    def grouping(self) -> Framing:
-        return Framing((self.window_blocks - 1) * self.windows_a_block + 1, 1)
+    def grouping(self) -> framing.Framing:
+        return framing.Framing((self.window_blocks - 1) * self.windows_a_block + 1, 1)
 
     def analyse(self, samples: Floats) -> Floats:
-        blocks = without_offset(self.analysis.cut(samples))
+        blocks = framing.without_offset(self.analysis.cut(samples))
         blocks /= np.abs(blocks).max(axis=1, keepdims=True) + np.float32(1e-20)
         magnitudes = np.abs(mclt(blocks))
         significant = magnitudes >= hearing_thresholds(
@@ -120,7 +207,7 @@ class Mclt(PaperScheme):
         if len(samples) < self.analysis.span:
             return None
         rows = slice(self.grouping.span)
-        power = frame_variances(samples, self.analysis)[rows]
+        power = framing.frame_variances(samples, self.analysis)[rows]
         blocks, counts = self.windows(self.analyse(samples)[rows], power)
         return self.statistics(blocks, counts)[0] if counts[0] >= _FEWEST_BLOCKS else None
 
@@ -134,7 +221,7 @@ class Mclt(PaperScheme):
         return Fingerprint(packed(bits), counts >= _FEWEST_BLOCKS)
 
     def distance(self, first: NDArray[Any], second: NDArray[Any]) -> Doubles:
-        return bit_error_rate(first, second)
+        return framing.bit_error_rate(first, second)
 
     def index_entries(self, fingerprint: Fingerprint) -> IndexEntries:
         return hash_words(fingerprint, 2)
@@ -193,20 +280,24 @@ class MethodOne(Mclt):
 
     def analyse(self, samples: Floats) -> Floats:
         """The means at the block's own level, and its peak."""
-        peaks = np.abs(without_offset(self.analysis.cut(samples))).max(axis=1, keepdims=True)
+        peaks = np.abs(framing.without_offset(self.analysis.cut(samples))).max(
+            axis=1, keepdims=True
+        )
         return np.hstack([super().analyse(samples) * peaks, peaks])
 
     def windows(self, features: Floats, power: Floats) -> tuple[Floats, NDArray[np.intp]]:
         """Averages each block with the overlapping ones, among which a clip's blocks will fall."""
         padded = np.pad(features, ((0, self.smoothing_rows - 1), (0, 0)), "edge")
-        return super().windows(Framing(self.smoothing_rows, 1).cut(padded).mean(axis=-1), power)
+        return super().windows(
+            framing.Framing(self.smoothing_rows, 1).cut(padded).mean(axis=-1), power
+        )
 
     def summarise(self, audible: Floats) -> Floats:
         significant = audible > 0
         counts = significant.sum(axis=1)
-        sums = running_sums(audible[significant].astype(np.float64))
+        sums = framing.running_sums(audible[significant].astype(np.float64))
         starts, ends = whole_chunks(self._chunks[:, :, 0], counts[:, None])
-        firsts = running_sums(counts)[:-1, None]
+        firsts = framing.running_sums(counts)[:-1, None]
         totals = sums[np.minimum(firsts + ends, len(sums) - 1)] - sums[firsts + starts]
         return np.asarray(totals / (ends - starts) * (counts[:, None] > 0), np.float32)
 
@@ -239,8 +330,8 @@ class MethodTwo(Mclt):
         totals, significant = (
             np.take_along_axis(sums, ends, 1) - np.take_along_axis(sums, starts, 1)
             for sums in (
-                running_sums(self._equalised(blocks[..., :_PLACES]), axis=1),
-                running_sums(blocks[..., _PLACES:], axis=1),
+                framing.running_sums(self._equalised(blocks[..., :_PLACES]), axis=1),
+                framing.running_sums(blocks[..., _PLACES:], axis=1),
             )
         )
         return np.asarray(totals / np.maximum(significant, 1))
@@ -265,7 +356,7 @@ class MethodThree(Mclt):
     deciding_distance: ClassVar[float] = 0.25
 
     def statistics(self, blocks: Floats, counts: NDArray[np.intp]) -> Doubles:
-        table = running_sums(running_sums(self._equalised(blocks), axis=1), axis=2)
+        table = framing.running_sums(framing.running_sums(self._equalised(blocks), axis=1), axis=2)
         times, subbands = self.rectangles
         starts, ends = whole_chunks(times, counts[:, None, None])
         low, high = whole_chunks(subbands, np.array(_PLACES))

@@ -3,8 +3,6 @@
 After Mapelli, Pezzano and Lancini, "Robust Audio Fingerprinting for Song Identification".
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from earmark.hashing.schemes.dsp.framing import Framing, hamming, power_spectra, running_sums
-from earmark.hashing.schemes.papers.base import SILENT_POWER, PaperScheme
-from earmark.hashing.schemes.papers.index_words import sketch_words
+from earmark.hashing.schemes.papers.base import SILENT_POWER, PaperScheme, sketch_words
 from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries, Kind
 
 LEVELS = 16

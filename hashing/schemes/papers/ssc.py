@@ -3,8 +3,6 @@
 After Seo and others, "Audio Fingerprinting Based on Normalized Spectral Subband Centroids".
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -13,10 +11,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from earmark.hashing.schemes.dsp.distances import standardised_block
-from earmark.hashing.schemes.dsp.framing import Framing, hamming, power_spectra
-from earmark.hashing.schemes.papers.base import SILENT_POWER, PaperScheme
-from earmark.hashing.schemes.papers.index_words import window_vectors
+from earmark.hashing.schemes.dsp.framing import Framing, hamming, power_spectra, standardised_block
+from earmark.hashing.schemes.papers.base import SILENT_POWER, PaperScheme, window_vectors
 from earmark.schemas.fingerprint import Fingerprint, Floats, IndexEntries, Kind
 
 _BLOCK_FRAMES = 53

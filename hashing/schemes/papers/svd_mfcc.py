@@ -1,7 +1,5 @@
 """`svd-mfcc`: the singular values of small blocks of mel-frequency cepstra."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import ClassVar
@@ -10,7 +8,7 @@ import numpy as np
 
 from earmark.hashing.schemes.dsp.framing import Framing, hamming, power_spectra, without_offset
 from earmark.hashing.schemes.papers.base import SILENT_POWER
-from earmark.hashing.schemes.papers.series import SeriesScheme
+from earmark.hashing.schemes.papers.periodicity import SeriesScheme
 from earmark.schemas.errors import UsageError
 from earmark.schemas.fingerprint import Fingerprint, Floats
 
@@ -68,7 +66,7 @@ class SvdMfcc(SeriesScheme):
         """(frames, ..., cepstra, block height)."""
         return self.grouping.cut(cepstra)
 
-    def for_queries(self) -> SvdMfcc:
+    def for_queries(self) -> "SvdMfcc":
         return _AtEveryPhase(**{field.name: getattr(self, field.name) for field in fields(self)})
 
     @cached_property

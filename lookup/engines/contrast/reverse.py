@@ -5,8 +5,6 @@ seconds of the track, each with an edit of its own, so every pass covers all of 
 an upload is then traced and judged by itself, in its own time, as if it had been the query.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,31 +13,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from earmark.catalog.format.shard import Shard
-from earmark.hashing.blas import one_blas_thread
+from earmark.hashing.compiled import one_blas_thread
+from earmark.lookup.engines.contrast import query as queries
 from earmark.lookup.engines.contrast import tuning
+from earmark.lookup.engines.contrast.codes import RMS, SIGNS, TOTAL
 from earmark.lookup.engines.contrast.engine import ContrastEngine
-from earmark.lookup.engines.contrast.frames.codes import RMS, SIGNS, TOTAL
-from earmark.lookup.engines.contrast.frames.query import (
-    PLAIN,
-    AudioQuery,
-    Query,
-    SampleBlocks,
-    StoredQuery,
-    Warp,
+from earmark.lookup.engines.contrast.follower import Verifier, traced
+from earmark.lookup.engines.contrast.hidden_music import unpacked
+from earmark.lookup.engines.contrast.passes import (
+    PLANS,
+    SHIFTED_LANES,
+    Lane,
+    Passes,
+    Warps,
+    together,
 )
-from earmark.lookup.engines.contrast.restoration.hidden_music import unpacked
-from earmark.lookup.engines.contrast.scoring.model import Judge
-from earmark.lookup.engines.contrast.seeding.passes import Passes, together
-from earmark.lookup.engines.contrast.seeding.plan import PLANS, SHIFTED_LANES, Lane, Warps
-from earmark.lookup.engines.contrast.tracing.follower import traced
-from earmark.lookup.engines.contrast.tracing.pieces import PieceFinder
-from earmark.lookup.engines.contrast.tracing.resolve import accepted, described, plays_of
-from earmark.lookup.engines.contrast.tracing.trace import PredictedShard, Trace
-from earmark.lookup.engines.contrast.tracing.verification import Verifier
+from earmark.lookup.engines.contrast.resolve import PieceFinder, accepted, described, plays_of
+from earmark.lookup.engines.contrast.scoring import Scorer
+from earmark.lookup.engines.contrast.trace import PredictedShard, Trace
 from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.schemas.fingerprint import Fingerprint, Floats
-from earmark.schemas.results import Effort
-from earmark.schemas.uploads import Span, UploadRecord, spans_of
+from earmark.schemas.results import Effort, Span, UploadRecord, spans_of
 
 MOST_COPIES = 1 << 18
 """Of one recording, bit for bit, in one tier."""
@@ -68,7 +62,7 @@ class ReverseSearch(NamedTuple):
 
     def of_audio(self, blocks: Iterable[Floats]) -> list[UploadPlay]:
         scheme, found = self.uploads.scheme, list[UploadPlay]()
-        windows = SampleBlocks(_WINDOW_SECONDS * scheme.sample_rate)
+        windows = queries.SampleBlocks(_WINDOW_SECONDS * scheme.sample_rate)
 
         def each_window() -> Iterator[Floats]:
             for block in blocks:
@@ -77,7 +71,7 @@ class ReverseSearch(NamedTuple):
             yield windows.rest()
 
         for number, samples in enumerate(each_window()):
-            query = AudioQuery(scheme)
+            query = queries.AudioQuery(scheme)
             with one_blas_thread():
                 query.feed(samples, last=True)
                 seconds, start = len(samples) / scheme.sample_rate, number * _WINDOW_SECONDS
@@ -87,18 +81,18 @@ class ReverseSearch(NamedTuple):
     @one_blas_thread()
     def of_fingerprint(self, fingerprint: Fingerprint, seconds: float) -> list[UploadPlay]:
         """At the track's own tempo and pitch alone."""
-        query = StoredQuery(self.uploads.scheme, fingerprint)
+        query = queries.StoredQuery(self.uploads.scheme, fingerprint)
         query.end = query.ticks
         return list(self._search(query, seconds, 0, None))
 
     def _search(
-        self, query: Query, seconds: float, start: float, warps: Warps | None
+        self, query: queries.QueryFrames, seconds: float, start: float, warps: Warps | None
     ) -> Iterator[UploadPlay]:
         if seconds < self.uploads.shortest_seconds:
             return
         scheme, options = self.uploads.scheme, self.options
         hypotheses = PLANS[options.effort].hypotheses
-        judge = Judge(seconds, self.uploads.hours, hypotheses, options.false_match_rate)
+        judge = Scorer(seconds, self.uploads.hours, hypotheses, options.false_match_rate)
         candidates = together(list(self._candidates(query, judge, warps)))
         candidates = candidates[np.lexsort((candidates["track"], candidates["target"]))]
         changes = np.diff(candidates["track"]).astype(bool) | np.diff(candidates["target"]).astype(
@@ -121,16 +115,18 @@ class ReverseSearch(NamedTuple):
                         yield UploadPlay(key, number, _turned_back(play, start))
             self.on_progress()
 
-    def _candidates(self, query: Query, judge: Judge, warps: Warps | None) -> Iterator[Any]:
+    def _candidates(
+        self, query: queries.QueryFrames, judge: Scorer, warps: Warps | None
+    ) -> Iterator[Any]:
         frame_ticks, ticks = self.uploads.scheme.frame_ticks, np.arange(query.end)
         passes = Passes(query, self.uploads.targets, frame_ticks, judge, -1, True, MOST_COPIES)
         factor = tuning.RESCAN_THOROUGH_FACTOR if self.options.effort is Effort.THOROUGH else 1
         probed = ticks[:: tuning.RESCAN_SPACING]
-        yield from passes.at_warp(PLAIN, probed, tuning.RESCAN_PLAIN.times(factor))
+        yield from passes.at_warp(queries.PLAIN, probed, tuning.RESCAN_PLAIN.times(factor))
         if warps is None:
             return
         lanes = [*warps.tempo_lanes, *warps.pitch_lanes(independent=True), *SHIFTED_LANES]
-        for lane in (*lanes, Lane(Warp(reversed=True), (-1.0,))):
+        for lane in (*lanes, Lane(queries.Warp(reversed=True), (-1.0,))):
             depth, spacing = tuning.RESCAN_RARE, tuning.RESCAN_RARE_SPACING
             if not lane.warp.hertz and abs(lane.warp.cents) <= tuning.USUAL_CENTS:
                 depth, spacing = tuning.RESCAN_USUAL, tuning.RESCAN_USUAL_SPACING

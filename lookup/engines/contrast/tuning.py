@@ -1,16 +1,14 @@
 """Every number of the search that was tuned, with its meaning.
 
 Each heading names the benchmark that checks the numbers under it. They were set by trial on the
-tuning material of that benchmark. What a command fits is in `scoring/model.json` instead.
+tuning material of that benchmark. What a command fits is in `model.json` instead.
 
 A tick is 32 ms and a frame four ticks. A similarity is 0.8 for the same audio, and 0 give or take
 0.1 for unrelated audio.
 """
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 
 class Depth(NamedTuple):
@@ -27,7 +25,7 @@ class Depth(NamedTuple):
     enough: float = math.inf
     """No more probes are made than would meet a copy so many times a tick."""
 
-    def times(self, share: float) -> Depth:
+    def times(self, share: float) -> Self:
         return self._replace(in_a_shard=self.in_a_shard * share, in_a_tier=self.in_a_tier * share)
 
 

@@ -1,27 +1,14 @@
 """Search by a paper's scheme: index candidates, the paper's threshold, then a calibrated one."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 
 import numpy as np
 
-from earmark.catalog.open_index import OpenIndex
-from earmark.hashing.schemes.papers.base import PaperScheme, joined, sliced
-from earmark.hashing.schemes.papers.query_hash import QueryHash
-from earmark.hashing.schemes.protocol import Scheme
-from earmark.lookup.engines.papers.alignment import Stretch, Verifier
-from earmark.lookup.engines.papers.candidates import (
-    HIT,
-    Candidate,
-    best_candidates,
-    find_hits,
-    stretched_candidates,
-)
-from earmark.lookup.engines.papers.evidence import confidence, log_trials
-from earmark.lookup.engines.papers.plays import OpenPlay, without_repeats
-from earmark.lookup.engines.papers.tempo import voted_tempos
+from earmark.catalog.reader import OpenIndex
+from earmark.hashing.schemes.papers.base import PaperScheme, QueryHash, joined, sliced
+from earmark.hashing.schemes.registry import Scheme
+from earmark.lookup.engines.papers import alignment
 from earmark.lookup.engines.protocol import Play, SearchOptions
 from earmark.schemas.fingerprint import Fingerprint, Floats
 from earmark.schemas.results import Effort
@@ -57,7 +44,7 @@ class PaperEngine:
         shortest_window = min(scheme.span_seconds, briefest - 0.5)
         self.shortest_seconds = max(scheme.shortest_seconds, shortest_window)
 
-    def search(self, options: SearchOptions) -> PaperSearch:
+    def search(self, options: SearchOptions) -> "PaperSearch":
         return PaperSearch(self, options)
 
     def search_fingerprint(self, fingerprint: Fingerprint, options: SearchOptions) -> list[Play]:
@@ -83,12 +70,14 @@ class PaperSearch:
         self._window = self._scheme.blank(0)
         self._waiting = self._scheme.blank(0)
         self._first = 0
-        self._tempos = {1.0: []} if options.effort == Effort.PLAIN else voted_tempos(self._scheme)
+        self._tempos = (
+            {1.0: []} if options.effort == Effort.PLAIN else alignment.voted_tempos(self._scheme)
+        )
         self._unprobed = dict.fromkeys(self._tempos, 0)
         self._finished = False
-        self._hits = {probed: np.empty(0, HIT) for probed in self._tempos}
-        self._open: list[OpenPlay] = []
-        self._ended: list[OpenPlay] = []
+        self._hits = {probed: np.empty(0, alignment.HIT) for probed in self._tempos}
+        self._open: list[alignment.OpenPlay] = []
+        self._ended: list[alignment.OpenPlay] = []
         self._reported_until: dict[tuple[int, int], int] = {}
 
     def feed(self, samples: Floats) -> list[Play]:
@@ -142,21 +131,23 @@ class PaperSearch:
         frames = since + np.rint(probes.frames / tempo).astype(np.int64)
         if len(frames):
             self._unprobed[tempo] = int(frames[-1]) + 1
-        found = find_hits(self._scheme, self._engine.shards, probes, frames)
+        found = alignment.find_hits(self._scheme, self._engine.shards, probes, frames)
         self._hits[tempo] = np.concatenate([hits[hits["frame"] >= self._first], found])
 
-    def _candidates(self) -> list[Candidate]:
+    def _candidates(self) -> list[alignment.Candidate]:
         """The open plays and the index's best: at the query's own tempo first, then at others."""
-        going = [Candidate(play.shard, play.track, play.last_lead) for play in self._open]
-        candidates = going + best_candidates(self._hits[1.0], self._tolerance)
+        going = [alignment.Candidate(play.shard, play.track, play.last_lead) for play in self._open]
+        candidates = going + alignment.best_candidates(self._hits[1.0], self._tolerance)
         voting = {t: self._hits[probed] for probed, tempos in self._tempos.items() for t in tempos}
         if voting:
             candidates += [
-                Candidate(play.shard, play.track, play.last_lead, play.best.tempo, play.end)
+                alignment.Candidate(
+                    play.shard, play.track, play.last_lead, play.best.tempo, play.end
+                )
                 for play in self._open
                 if play.best.tempo != 1
             ]
-            candidates += stretched_candidates(voting, self._tolerance)
+            candidates += alignment.stretched_candidates(voting, self._tolerance)
         return list(dict.fromkeys(candidates))
 
     def _verify(self) -> None:
@@ -165,7 +156,7 @@ class PaperSearch:
             return
         fewest = self._frames(0.9 * (self._scheme.shortest_seconds - self._scheme.span_seconds))
         window, needed = QueryHash(self._scheme, self._window), self._needed()
-        verifier = Verifier(
+        verifier = alignment.AlignmentChecker(
             window, self._first, fewest, self._tolerance, calibrated=engine.calibrated
         )
         for candidate in candidates:
@@ -173,9 +164,11 @@ class PaperSearch:
             earliest = self._reported_until.get((shard, track), 0)
             for found in verifier.stretches(engine.shards[shard], candidate, earliest):
                 self._record(shard, track, found, needed)
-        self._open = without_repeats(self._open, self._frames(self._scheme.span_seconds))
+        self._open = alignment.without_repeats(self._open, self._frames(self._scheme.span_seconds))
 
-    def _record(self, shard: int, track: int, found: Stretch, needed: float) -> None:
+    def _record(
+        self, shard: int, track: int, found: alignment.AgreeingWindow, needed: float
+    ) -> None:
         gap, step = self._frames(_GAP_SECONDS), self._frames(_WINDOW_SECONDS)
         for play in self._open:
             if (play.shard, play.track) == (shard, track) and play.takes(
@@ -186,9 +179,9 @@ class PaperSearch:
                     play.extend(found, gap)
                 return
         if found.evidence >= needed and self._close_enough(found):
-            self._open.append(OpenPlay.of(shard, track, found))
+            self._open.append(alignment.OpenPlay.of(shard, track, found))
 
-    def _close_enough(self, found: Stretch) -> bool:
+    def _close_enough(self, found: alignment.AgreeingWindow) -> bool:
         scheme = self._scheme
         seconds = (found.end - 1 - found.start) * scheme.frame_seconds + scheme.span_seconds
         limit = (
@@ -213,7 +206,7 @@ class PaperSearch:
 
     def _trials(self) -> float:
         seconds = _LIVE_SECONDS if self._options.live else self._scheme.recording_seconds(self._end)
-        return log_trials(self._engine.catalog_seconds, seconds)
+        return alignment.log_trials(self._engine.catalog_seconds, seconds)
 
     def _needed(self) -> float:
         if not self._engine.calibrated:
@@ -226,7 +219,7 @@ class PaperSearch:
         ended.sort(key=lambda play: -play.fit)
         return [self._as_play(play) for play in ended if play.evidence >= needed]
 
-    def _as_play(self, play: OpenPlay) -> Play:
+    def _as_play(self, play: alignment.OpenPlay) -> Play:
         scheme, shard = self._scheme, self._engine.shards[play.shard]
         hop, last = scheme.frame_seconds, play.end - 1
         track_frames = int(shard.track_starts[play.track + 1] - shard.track_starts[play.track])
@@ -246,7 +239,7 @@ class PaperSearch:
             track_start=(play.start + play.first_lead) * hop,
             track_end=(last + play.last_lead) * hop + tail,
             score=play.evidence,
-            confidence=confidence(play.evidence, self._trials()),
+            confidence=alignment.confidence(play.evidence, self._trials()),
             tempo=1 + drift / seconds,
             merit=play.fit,
         )

@@ -5,8 +5,6 @@ misreads when they change. The bytes are searched for the marks of a change rath
 order, so that junk and cuts cannot put the search out of step.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from enum import Enum
@@ -14,11 +12,11 @@ from functools import cache
 from typing import TypeAlias
 
 from earmark.hashing.audio.events import Gap
-from earmark.hashing.audio.formats import ogg
+from earmark.hashing.audio.formats import containers
 from earmark.hashing.audio.formats.containers import MP4_FRAGMENT, parse_box
 from earmark.hashing.audio.formats.regions import TO_THE_END
-from earmark.hashing.audio.formats.signatures import TS_OPENING
-from earmark.hashing.audio.formats.transport import PACKET_BYTES, ProgramTables
+from earmark.hashing.audio.formats.search import TS_OPENING
+from earmark.hashing.audio.formats.streams import PACKET_BYTES, ProgramTables
 
 _MP4_START = rb"\0\0\0.ftyp(?!avi|hei|m[is]f|jp2|jxl)...."  # but not a picture in a tag
 _MP4_MARKS = (
@@ -34,7 +32,7 @@ _MAX_HEADER_BYTES = 1 << 20
 
 _FILE_STARTS = (
     _MP4_START,
-    ogg.FIRST_PAGE,
+    containers.OGG_FIRST_PAGE,
     rb"\x1a\x45\xdf\xa3.{1,8}\x42\x86\x81",  # Matroska and WebM
     rb"RIFF....WAVE(?:fmt |JUNK|bext|LIST)",
 )
@@ -211,7 +209,9 @@ class Splitter:
             return
         if _FILE_START.match(mark):
             # Ogg begins with one such page a track, and the reader follows a chain by itself.
-            if self._opening and not (mark == ogg.FIRST_PAGE and b"OggS" in self._opening):
+            if self._opening and not (
+                mark == containers.OGG_FIRST_PAGE and b"OggS" in self._opening
+            ):
                 self.begin_run()
                 yield Splice.FOUND
             if mark[4:8] == b"ftyp":

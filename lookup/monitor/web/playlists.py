@@ -4,8 +4,6 @@ Only the tags that lead to the audio are read, so that a malformed date or adver
 the `m3u8` package raises, cannot stop the monitor.
 """
 
-from __future__ import annotations
-
 import html
 import re
 from collections.abc import Iterator
@@ -36,7 +34,7 @@ class Resource(NamedTuple):
     """The bytes that are meant, if not all."""
 
 
-class Segment(NamedTuple):
+class MediaSegment(NamedTuple):
     media: Resource
     init: Resource | None
     """What a decoder must read first: EXT-X-MAP."""
@@ -49,7 +47,7 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True)
 class MediaPlaylist:
-    segments: list[Segment]
+    segments: list[MediaSegment]
     first_number: int
     discontinuities_before: int
     target_seconds: float
@@ -85,7 +83,7 @@ def parse(content: bytes) -> MediaPlaylist | list[str]:
 
 
 def _media_playlist(lines: list[str]) -> MediaPlaylist:
-    segments: list[Segment] = []
+    segments: list[MediaSegment] = []
     latest: dict[str, str] = {}
     init, encrypted, next_byte = None, False, 0
     for tag, value in _tags(lines):
@@ -104,7 +102,7 @@ def _media_playlist(lines: list[str]) -> MediaPlaylist:
             discontinuity = latest.pop("EXT-X-DISCONTINUITY", None) is not None
             is_gap = latest.pop("EXT-X-GAP", None) is not None
             media = Resource(value, span)
-            segments.append(Segment(media, init, seconds, discontinuity, encrypted, is_gap))
+            segments.append(MediaSegment(media, init, seconds, discontinuity, encrypted, is_gap))
     target = _seconds(latest.get("EXT-X-TARGETDURATION", ""))
     return MediaPlaylist(
         segments,

@@ -4,33 +4,51 @@ The front chooses the snapshot. It names it to the nodes, which open it and keep
 as it is named, and it moves on once every part has the next one.
 """
 
-from __future__ import annotations
-
 import asyncio
 import json
 import os
+import random
 import ssl
-from collections import Counter
-from collections.abc import Coroutine, Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import (
+    AsyncIterator,
+    Collection,
+    Coroutine,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from tempfile import NamedTemporaryFile
 from typing import IO, Any, BinaryIO
 
-from earmark.catalog.format.parts import Part
+import httpx
+
+from earmark.catalog.format.track_keys import Part
 from earmark.lookup.filter.policy import PolicySource
 from earmark.lookup.parts import PartialIdentification, combined, placed
-from earmark.lookup.service.metrics import FrontMetrics
-from earmark.lookup.service.nodes import coverage, jobs
-from earmark.lookup.service.nodes.coverage import Uncovered
-from earmark.lookup.service.nodes.messages import PartSearch
-from earmark.lookup.service.nodes.remote import NodeError, RemoteNode
-from earmark.lookup.service.refusal import Refusal
-from earmark.lookup.service.supervisor import Supervisor, log
-from earmark.lookup.service.worker import Job, Reply, Setup, reply_with
-from earmark.schemas.errors import CatalogError
+from earmark.lookup.service.nodes import jobs
+from earmark.lookup.service.nodes.jobs import PART_ROUTE, NodeState, PartSearch
+from earmark.lookup.service.settings import Refusal
+from earmark.lookup.service.supervisor import FrontMetrics, Supervisor, log
+from earmark.lookup.service.worker import LookupTask, Opened, Reply, Setup, reply_with
+from earmark.schemas.errors import CatalogError, UsageError
+from earmark.schemas.release import version
 from earmark.schemas.results import Contents
 from earmark.schemas.snapshot import SnapshotId
+
+_SILENCE_SECONDS = 5
+"""A node that does not tell its state in this time has hung, or its machine has gone."""
+_CHUNK_BYTES = 1 << 18
+_CAUSES = {
+    401: "it refuses the front's token",
+    404: "it is not a node; start it with --part",
+}
+_NOT_A_NODE = "its answer is not that of a node of this release"
+
+_MOST_NAMED = 4
 
 _TICK_SECONDS = 0.05
 # A search this slow is also given to a replica with an idle worker, and the first answer counts.
@@ -39,6 +57,210 @@ _SLOW_SECONDS = 3
 _SLOW_SHARE_OF_AUDIO = 0.05
 _PASSED_ON = ("worker_crashed", "busy")
 """The client gets these as they are if every replica that was asked says so."""
+
+
+class NodeError(Exception):
+    """Why one node gave no answer."""
+
+    def __init__(self, cause: str, refusal: Refusal | None = None) -> None:
+        """`refusal` is the node's own, if it gave one."""
+        super().__init__(cause)
+        self.refusal = refusal
+
+
+class RemoteNode:
+    def __init__(self, url: str, token: str | None, tls: ssl.SSLContext) -> None:
+        self.url = _checked_url(url)
+        self.state: NodeState | None = None
+        """The last one heard."""
+        self.trouble: str | None = "not asked yet"
+        """Why it is not to be asked now."""
+        self._searches: set[asyncio.Timeout] = set()
+        self._started: set[asyncio.Task[PartialIdentification]] = set()
+        # No proxy from the environment: it would be sent the token and everyone's audio.
+        self._client = httpx.AsyncClient(
+            base_url=self.url,
+            headers={"Authorization": f"Bearer {token}"} if token else {},
+            verify=tls,
+            trust_env=False,
+            timeout=None,
+            limits=httpx.Limits(max_connections=None, max_keepalive_connections=16),
+        )
+
+    @property
+    def load(self) -> int:
+        return len(self._started)
+
+    @property
+    def has_idle_worker(self) -> bool:
+        return self.state is not None and max(self.load, self.state.searches) < self.state.workers
+
+    def has_open(self, snapshot: SnapshotId) -> bool:
+        return self.state is not None and snapshot in self.state.snapshots
+
+    async def close(self) -> None:
+        await self._client.aclose()
+
+    async def refresh(self, keep: Collection[SnapshotId]) -> None:
+        """Asks for its state, and tells it which snapshots to have open."""
+        try:
+            async with asyncio.timeout(_SILENCE_SECONDS):
+                named = httpx.QueryParams(keep=[s.number for s in keep], run=[s.run for s in keep])
+                named = named.set("front_version", version())
+                request = self._client.build_request("GET", PART_ROUTE, params=named)
+                state = NodeState.model_validate_json((await self._send(request)).content)
+            if state.version not in (version(), self.state and self.state.version):
+                words = "node %s runs Earmark %s, and this front runs %s"
+                log.warning(words, self.url, state.version, version())
+            self.state = state
+            trouble = None if self.state.scheme else "still warming up"
+        except TimeoutError:
+            trouble = "it has stopped answering"
+            # Not if it refuses connections: a node that is shutting down finishes its searches.
+            for search in self._searches:
+                if not search.expired():
+                    search.reschedule(0)
+        except NodeError as error:
+            trouble = str(error)
+        except ValueError:
+            trouble = _NOT_A_NODE
+        if trouble != self.trouble:
+            if trouble:
+                log.warning("node %s: %s", self.url, trouble)
+            elif self.state:
+                log.info("node %s serves part %s", self.url, self.state.part)
+        self.trouble = trouble
+
+    def start_search(
+        self, part: Part, search: PartSearch, body: IO[bytes]
+    ) -> asyncio.Task[PartialIdentification]:
+        """It counts in `load` at once, so that a burst of requests is spread over the replicas."""
+        self._started.add(task := asyncio.create_task(self._search(part, search, body)))
+        task.add_done_callback(self._started.discard)
+        return task
+
+    async def _search(
+        self, part: Part, search: PartSearch, body: IO[bytes]
+    ) -> PartialIdentification:
+        size = os.fstat(body.fileno()).st_size
+        request = self._client.build_request(
+            "POST",
+            PART_ROUTE,
+            params=search.model_dump(mode="json"),
+            headers={"Content-Length": str(size)},
+            content=_chunks(body, size),
+        )
+        try:
+            async with asyncio.timeout(None) as deadline:
+                self._searches.add(deadline)
+                try:
+                    record = (await self._send(request)).json()
+                finally:
+                    self._searches.remove(deadline)
+            theirs, answer = record["part"], PartialIdentification.from_json(record["answer"])
+        except TimeoutError:
+            raise NodeError("it has stopped answering") from None
+        except (ValueError, KeyError, TypeError):
+            raise NodeError(_NOT_A_NODE) from None
+        # Another node may have taken the address since its state was heard.
+        if (theirs, answer.snapshot) != (str(Part(*part)), search.snapshot):
+            raise NodeError(f"it answered for part {theirs} of snapshot {answer.snapshot}")
+        return answer
+
+    async def _send(self, request: httpx.Request) -> httpx.Response:
+        try:
+            response = await self._client.send(request)
+        except (httpx.ConnectError, ssl.SSLError) as error:
+            raise NodeError(f"cannot connect ({error})") from None
+        except (httpx.HTTPError, OSError):
+            raise NodeError("the connection broke") from None
+        if (status := response.status_code) == 200:
+            return response
+        cause, refusal = f"status {status}", None
+        with suppress(ValueError, KeyError, TypeError):
+            problem = response.json()
+            cause += f", {problem['error']}"
+            refusal = Refusal(status, problem["error"], problem["code"])
+        raise NodeError(_CAUSES.get(status, cause), refusal)
+
+
+async def _chunks(body: IO[bytes], size: int) -> AsyncIterator[bytes]:
+    """By offset, because every part is sent the same file at once."""
+    for offset in range(0, size, _CHUNK_BYTES):
+        yield os.pread(body.fileno(), _CHUNK_BYTES, offset)
+        await asyncio.sleep(0)  # A fast reader must not keep the loop from other requests.
+
+
+def _checked_url(text: str) -> str:
+    try:
+        url = httpx.URL(text)
+    except httpx.InvalidURL:
+        url = httpx.URL()
+    if url.userinfo:
+        raise UsageError(f"the URL of node {url.host} has a user name, but nodes take the token")
+    is_http = url.scheme in ("http", "https") and 0 < (url.port or 80) < 1 << 16
+    if not is_http or not url.host or url.query or url.fragment:
+        raise UsageError(f"a node's URL is like http://host:8000, not {text!r}")
+    return text.rstrip("/")
+
+
+class Uncovered(Refusal):
+    """The nodes cannot give a whole answer. `summary` names no address."""
+
+    def __init__(self, summary: str, details: Iterable[str]) -> None:
+        self.summary, listed = summary, _some_of(details, "; ")
+        super().__init__(503, f"{summary}: {listed}" if listed else summary)
+
+
+def nodes_by_part(nodes: Sequence[RemoteNode]) -> dict[Part, list[RemoteNode]]:
+    """The nodes that are up and warm."""
+    by_part = defaultdict(list)
+    for node in nodes:
+        if node.state and not node.trouble:
+            by_part[node.state.part].append(node)
+    return dict(by_part)
+
+
+def whole(nodes: Sequence[RemoteNode], snapshot: SnapshotId, ours: Opened) -> list[Part]:
+    """The parts to ask for an answer from this snapshot, or raises `Uncovered`."""
+    states = {node.url: node.state for node in nodes if node.state and not node.trouble}
+    troubles = [f"{node.url}: {node.trouble}" for node in nodes if node.trouble]
+    if not states:
+        raise Uncovered("no node is available", troubles)
+    if len(counts := {state.part.of: url for url, state in states.items()}) > 1:
+        details = (f"{url} has {count}" for count, url in counts.items())
+        raise Uncovered("the nodes disagree on the number of parts", details)
+    if odd := [f"{url} has {s.scheme}" for url, s in states.items() if s.scheme != ours.scheme]:
+        raise Uncovered(f"a node's scheme is not the front's {ours.scheme}", odd)
+    (count,) = counts
+    # A part is called what its nodes call it, even those that are down now.
+    named = {node.state.part: node.state.part for node in nodes if node.state}
+    parts = [named.get(part := Part(number, count), part) for number in range(count)]
+    served = {state.part for state in states.values() if not state.failure(snapshot)}
+    if missing := [part for part in parts if part not in served]:
+        unopened = [
+            f"{url}: cannot open snapshot {snapshot}: {state.failure(snapshot)}"
+            for url, state in states.items()
+            if state.part in missing
+        ]
+        summary = f"part {_some_of(map(str, missing), ', ')} has no node"
+        raise Uncovered(summary, unopened + troubles)
+    return parts
+
+
+def best(nodes: Iterable[RemoteNode], snapshot: SnapshotId) -> RemoteNode | None:
+    """The least busy of those that have the snapshot open, or else of those that have to wait."""
+
+    def rank(node: RemoteNode) -> tuple[bool, int, float]:
+        return not node.has_open(snapshot), node.load, random.random()
+
+    return min(nodes, key=rank, default=None)
+
+
+def _some_of(texts: Iterable[str], separator: str) -> str:
+    listed = list(texts)
+    more = f" and {len(listed) - _MOST_NAMED} more" if len(listed) > _MOST_NAMED else ""
+    return separator.join(listed[:_MOST_NAMED]) + more
 
 
 class Front(Supervisor):
@@ -63,13 +285,13 @@ class Front(Supervisor):
             parts = self._parts()
         except Uncovered as error:
             return error.summary
-        replicas = coverage.replicas(self._nodes)
+        replicas = nodes_by_part(self._nodes)
         for part in parts:
             if not any(node.has_open(self.snapshot) for node in replicas[part]):
                 return f"part {part} is not yet ready with snapshot {self.snapshot}"
         return None
 
-    async def answer(self, job: Job, upload: BinaryIO | None = None) -> Reply:
+    async def answer(self, job: LookupTask, upload: BinaryIO | None = None) -> Reply:
         if job.action in ("track", "excerpt"):
             return await super().answer(job, upload)
         try:
@@ -100,7 +322,7 @@ class Front(Supervisor):
     def _parts(self) -> list[Part]:
         if (opened := self.opened.get(self.snapshot)) is None:
             raise Uncovered("the front is still starting", ())
-        return coverage.whole(self._nodes, self.snapshot, opened)
+        return whole(self._nodes, self.snapshot, opened)
 
     @contextmanager
     def _naming(self, snapshot: SnapshotId) -> Iterator[None]:
@@ -112,7 +334,7 @@ class Front(Supervisor):
             self._named -= Counter([snapshot])
 
     async def _ask_every_part(
-        self, job: Job, decoded: dict[str, Any], body: IO[bytes]
+        self, job: LookupTask, decoded: dict[str, Any], body: IO[bytes]
     ) -> list[PartialIdentification]:
         parts, (effort, rate) = self._parts(), self.setup.search_options(job)
         search = PartSearch(
@@ -144,9 +366,9 @@ class Front(Supervisor):
         try:
             async with asyncio.timeout(limit):
                 while True:
-                    untried = {*coverage.replicas(self._nodes).get(part, ())} - {*asked.values()}
+                    untried = {*nodes_by_part(self._nodes).get(part, ())} - {*asked.values()}
                     free = (node for node in untried if node.has_idle_worker or not waiting)
-                    if node := coverage.best(free, search.snapshot_id):
+                    if node := best(free, search.snapshot_id):
                         self._node_metrics.failovers.inc(bool(asked))
                         asked[task := node.start_search(part, search, body)] = node
                         waiting.add(task)
@@ -200,7 +422,7 @@ class Front(Supervisor):
 
     def _parts_have_opened(self, snapshot: SnapshotId) -> bool:
         """A part with no node is not waited for. Raises if all of a part's nodes have failed."""
-        for part, nodes in coverage.replicas(self._nodes).items():
+        for part, nodes in nodes_by_part(self._nodes).items():
             if not any(node.has_open(snapshot) for node in nodes):
                 causes = [node.state and node.state.failure(snapshot) for node in nodes]
                 if all(causes):

@@ -1,26 +1,25 @@
 """A node: it holds one part, at its newest snapshot and at every one that a front still names."""
 
-from __future__ import annotations
-
 import asyncio
 import time
 from collections.abc import Coroutine, Sequence
 from dataclasses import replace
 from typing import Any, BinaryIO
 
-from earmark.catalog.format.parts import LastPart
+from earmark.catalog.format.track_keys import LastPart
 from earmark.lookup.filter.policy import PolicySource
 from earmark.lookup.service.nodes import jobs
-from earmark.lookup.service.nodes.messages import COUNT_BYTES, SAMPLE_BYTES, NodeState, PartSearch
-from earmark.lookup.service.refusal import Refusal
-from earmark.lookup.service.settings import ServiceLimits
+from earmark.lookup.service.nodes.jobs import COUNT_BYTES, SAMPLE_BYTES, NodeState, PartSearch
+from earmark.lookup.service.settings import Refusal, ServiceLimits
 from earmark.lookup.service.supervisor import Supervisor, log
 from earmark.lookup.service.worker import Reply, Setup
 from earmark.schemas.errors import EarmarkError
+from earmark.schemas.release import version
 from earmark.schemas.snapshot import SnapshotId
 
 _KEEP_SECONDS = 10
 """How long a snapshot stays open after it was last named. Fronts name theirs every second."""
+_MOST_VERSIONS = 16
 _OPENING_PATIENCE_SECONDS = 0.5
 
 
@@ -30,10 +29,14 @@ class Node(Supervisor):
         self._named_at: dict[SnapshotId, float] = {}
         self._opening: dict[SnapshotId, asyncio.Task[None]] = {}
         self._failures: dict[SnapshotId, str] = {}
+        self._versions = {version()}
 
-    async def state(self, keep: Sequence[SnapshotId]) -> NodeState:
+    async def state(self, keep: Sequence[SnapshotId], fronts_version: str) -> NodeState:
         """Keeps these snapshots open, or starts to open them."""
         assert self.setup.part
+        if fronts_version not in self._versions and len(self._versions) < _MOST_VERSIONS:
+            self._versions.add(fronts_version)
+            log.warning("a front runs Earmark %r, and this node runs %s", fronts_version, version())
         await self._keep(keep, _OPENING_PATIENCE_SECONDS)
         return NodeState(
             part=self.setup.part,
@@ -42,6 +45,7 @@ class Node(Supervisor):
             failures=[one for one in self._failures.items() if one[0] not in self.opened],
             workers=self.workers,
             searches=self.working,
+            version=version(),
             counts_from_one=isinstance(self.setup.part, LastPart),
         )
 

@@ -1,7 +1,7 @@
 """The HTTP routes."""
 
 from collections.abc import Awaitable, Callable
-from importlib.metadata import version
+from dataclasses import dataclass
 from importlib.resources import files
 from typing import Annotated, Any
 
@@ -12,26 +12,26 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
-from earmark.lookup.filter.policy import checked_context
-from earmark.lookup.service.nodes.messages import PART_ROUTE, PartSearch
+from earmark.lookup.filter.policy import MAX_CONTEXT_CHARACTERS, Decision, checked_context
+from earmark.lookup.filter.verdict import Evidence
+from earmark.lookup.service.nodes.jobs import PART_ROUTE, PartSearch
 from earmark.lookup.service.nodes.node import Node
-from earmark.lookup.service.refusal import INTERNAL_ERROR, Refusal
+from earmark.lookup.service.settings import INTERNAL_ERROR, Refusal
 from earmark.lookup.service.supervisor import Supervisor
-from earmark.lookup.service.web.gate import GateMiddleware
-from earmark.lookup.service.web.lookups import Lookups, unless_refused
-from earmark.lookup.service.web.openapi import (
-    PARAMETERS,
-    UPLOAD_BODY,
-    FilterAnswer,
-    IdentifyAnswer,
-    TrackAnswer,
-    problems,
+from earmark.lookup.service.web.lookups import (
+    MAX_NAME_CHARACTERS,
+    GateMiddleware,
+    Lookups,
+    entry_of,
+    receive_upload,
+    refuse,
+    unless_abandoned,
+    unless_refused,
 )
-from earmark.lookup.service.web.request_log import entry_of, refuse
-from earmark.lookup.service.web.uploads import MAX_NAME_CHARACTERS, receive_upload, unless_abandoned
-from earmark.lookup.service.worker import Job
+from earmark.lookup.service.worker import LookupTask
 from earmark.schemas.errors import UsageError
-from earmark.schemas.results import Effort
+from earmark.schemas.release import UNSTATED, version
+from earmark.schemas.results import Effort, Identification
 from earmark.schemas.snapshot import SnapshotId
 
 _JSON = "application/json"
@@ -51,11 +51,108 @@ _PAGE_HEADERS = {
 _Time = Annotated[float, Query(ge=0, le=1e9)]
 
 
+@dataclass(frozen=True, kw_only=True)
+class IdentifyAnswer(Identification):
+    """An identification, with the catalog that gave it."""
+
+    catalog: str
+    request_id: str
+    kept: str | None = None
+    """With `--keep`, the id of the fingerprints that were written, or else null."""
+    keep_error: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterAnswer(IdentifyAnswer):
+    """An identification, with the decision about it."""
+
+    decision: Decision
+    reason: str
+    evidence: tuple[Evidence, ...]
+    context: dict[str, str]
+    policy: str
+    """Its SHA-256."""
+
+
+@dataclass(frozen=True)
+class TrackAnswer:
+    """A track of the snapshot in use."""
+
+    track: str
+    seconds: float
+    metadata: dict[str, str]
+    snapshot: int
+    request_id: str
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Why there is no answer. From the filter it also has a decision, which is never allow."""
+
+    error: str
+    code: str
+    request_id: str
+    query: str | None = None
+    decision: Decision | None = None
+    reason: str | None = None
+
+
+_BINARY = {"type": "string", "format": "binary"}
+_PROBLEMS = {
+    400: "A malformed form.",
+    401: "A missing or wrong token.",
+    404: "No such track.",
+    408: "The upload stalled.",
+    413: "Too many bytes.",
+    422: "Unreadable or too long, or the decoder crashed or stalled on it; or a bad parameter.",
+    429: "Too many requests at once.",
+    503: "No worker is available, the disk is full, or a part of the catalog has no node.",
+}
+PARAMETERS = {
+    name: {
+        "name": name,
+        "in": "query",
+        "required": False,
+        "description": description,
+        "schema": schema,
+    }
+    for name, description, schema in (
+        (
+            "name",
+            "A label, given back as `query`. With `--keep` it is the upload's id.",
+            {"type": "string", "maxLength": MAX_NAME_CHARACTERS},
+        ),
+        (
+            "context.NAME",
+            "For the policy's rules, such as `context.territory=DE`. Only a backend may set it.",
+            {"type": "string", "maxLength": MAX_CONTEXT_CHARACTERS},
+        ),
+        ("effort", "How far to search.", {"type": "string", "enum": list(map(str, Effort))}),
+    )
+}
+UPLOAD_BODY = {
+    "requestBody": {
+        "required": True,
+        "description": "An audio file, whole or not, an archive, or the output of `earmark hash`.",
+        "content": {
+            "application/octet-stream": {"schema": _BINARY},
+            "multipart/form-data": {
+                "schema": {"type": "object", "properties": {"file": _BINARY}, "required": ["file"]}
+            },
+        },
+    }
+}
+
+
+def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    return {status: {"model": Problem, "description": _PROBLEMS[status]} for status in statuses}
+
+
 def create_app(supervisor: Supervisor, token: str | None) -> ASGIApp:
     # FastAPI's own documentation pages load their scripts from elsewhere.
     app = FastAPI(
         title="Earmark",
-        version=version("earmark"),
+        version=version(),
         docs_url=None,
         redoc_url=None,
         # Generated clients name their methods after the operation ids.
@@ -92,14 +189,15 @@ def _add_lookups(app: FastAPI, lookups: Lookups, *, secured: bool) -> None:
     async def identify(request: Request) -> Response:
         """Name the catalog tracks in an upload, and say where they are."""
         return await lookups.search(
-            request, Job("identify", _name(request), _effort(request), context=_context(request))
+            request,
+            LookupTask("identify", _name(request), _effort(request), context=_context(request)),
         )
 
     @app.post("/v1/filter", response_model=FilterAnswer, **takes_upload("name", "context.NAME"))
     async def filter_upload(request: Request) -> Response:
         """Block, review or allow an upload, by the service's policy."""
         return await lookups.search(
-            request, Job("filter", _name(request), context=_context(request))
+            request, LookupTask("filter", _name(request), context=_context(request))
         )
 
     @app.get(
@@ -117,7 +215,9 @@ def _add_lookups(app: FastAPI, lookups: Lookups, *, secured: bool) -> None:
         request: Request, sound: Annotated[int, Query(ge=0)], start: _Time, end: _Time
     ) -> Response:
         """For the page, since a browser opens no archive and lacks many codecs."""
-        return await lookups.excerpt(request, Job("excerpt", "upload", stretch=(sound, start, end)))
+        return await lookups.excerpt(
+            request, LookupTask("excerpt", "upload", stretch=(sound, start, end))
+        )
 
 
 def _name(request: Request) -> str:
@@ -149,8 +249,9 @@ def _add_part(app: FastAPI, node: Node, lookups: Lookups) -> None:
     async def describe_part(
         keep: Annotated[list[int], Query(default_factory=list, max_length=_MOST_KEPT)],
         run: Annotated[list[str], Query(default_factory=list, max_length=_MOST_KEPT)],
+        front_version: Annotated[str, Query(max_length=64)] = UNSTATED,
     ) -> Response:
-        state = await node.state([*map(SnapshotId, keep, run)])
+        state = await node.state([*map(SnapshotId, keep, run)], front_version)
         return Response(state.model_dump_json(), media_type=_JSON)
 
     @app.post(PART_ROUTE, include_in_schema=False)
@@ -168,7 +269,8 @@ def _add_operations(app: FastAPI, supervisor: Supervisor) -> None:
     @app.get("/healthz")
     async def health() -> Response:
         """Answers while the server runs."""
-        return JSONResponse({"status": "ok", "snapshot": supervisor.snapshot.number})
+        snapshot = supervisor.snapshot.number
+        return JSONResponse({"status": "ok", "snapshot": snapshot, "version": version()})
 
     @app.api_route("/readyz", methods=["HEAD"], include_in_schema=False)
     @app.get("/readyz", responses={503: {"description": "It cannot answer now."}})

@@ -16,7 +16,7 @@ from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.schemas.errors import CatalogError, UsageError
 from earmark.schemas.snapshot import TIME_FORMAT
-from earmark.storage.atomic_file import PARTIAL_PREFIX, atomic_file
+from earmark.storage.local import PARTIAL_PREFIX, atomic_file
 from earmark.storage.locations import open_store
 from support.catalogs import add_simulated, files_of, searchable
 from support.command import run_json

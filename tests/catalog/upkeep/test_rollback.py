@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from earmark.catalog.format import partitions
+from earmark.catalog.format.track_keys import place_of
 from earmark.catalog.snapshots import load_snapshot, snapshot_name
-from earmark.catalog.upkeep.rollback import rollback
-from earmark.catalog.upkeep.standing_takedowns import standing_takedowns
+from earmark.catalog.upkeep.rollback import rollback, standing_takedowns
 from earmark.catalog.upkeep.status import status
 from earmark.catalog.upkeep.takedowns import remove, removed_ids, restore
 from earmark.schemas.errors import DamagedCatalogError
@@ -86,7 +86,7 @@ def test_a_damaged_table_costs_only_its_own_partition_and_its_last_change(tmp_pa
     older, latest = load_snapshot(store, 3), load_snapshot(store)
     for snapshot in (older, latest):  # so that snapshot 2, with wider partitions, has to tell
         (tmp_path / snapshot.partitions[0].removals.name).write_bytes(b"")
-    lost = {t for t in "efgh" if partitions.place_of(t) >> 63 - latest.partition_bits == 0}
+    lost = {t for t in "efgh" if place_of(t) >> 63 - latest.partition_bits == 0}
     report = rollback(tmp_path, 1, keep_takedowns=True)
     assert lost and set(report.takedowns_kept) == set("abcdefgh") - lost
     assert report.unreadable_snapshots == (3, 4)

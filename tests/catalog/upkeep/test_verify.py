@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from earmark.catalog.format import annoy_index
+from earmark.catalog.format import shard
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.status import history
-from earmark.pipelines.index.check import verify
+from earmark.pipelines.index.build import verify
 from earmark.schemas.errors import CollectedError, StoreError
 from support.catalogs import add_simulated
 from support.links import point
@@ -110,11 +110,18 @@ def test_running_out_of_descriptors_is_no_damage(catalog, monkeypatch):
 @pytest.mark.parametrize("step", ["_make_room_for_descriptor", "map_file"])
 def test_nor_is_it_when_a_forest_is_opened(tmp_path, monkeypatch, step):
     frozen = Path(__file__).parents[1] / "format-1/catalog"
-    catalog, real = shutil.copytree(frozen, tmp_path / "catalog"), getattr(annoy_index, step)
+    catalog, real = shutil.copytree(frozen, tmp_path / "catalog"), getattr(shard, step)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     shortage = free_descriptors(0)
-    monkeypatch.setattr(annoy_index, step, lambda path: (real(path), shortage.__enter__())[0])
-    real_open = annoy_index.AnnoyForest.__init__
+
+    def step_then_run_short(path):
+        result = real(path)
+        if path.suffix == ".ann":
+            shortage.__enter__()
+        return result
+
+    monkeypatch.setattr(shard, step, step_then_run_short)
+    real_open = shard.AnnoyForest.__init__
 
     def open_forest(*arguments):
         try:
@@ -122,6 +129,6 @@ def test_nor_is_it_when_a_forest_is_opened(tmp_path, monkeypatch, step):
         finally:
             shortage.__exit__(None, None, None)
 
-    monkeypatch.setattr(annoy_index.AnnoyForest, "__init__", open_forest)
+    monkeypatch.setattr(shard.AnnoyForest, "__init__", open_forest)
     with pytest.raises(StoreError, match=r"(?i)too many open files"):
         verify(catalog)

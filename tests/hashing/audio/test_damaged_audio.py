@@ -11,8 +11,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from earmark.hashing.audio.reader import Limits, read_audio
+from earmark.hashing.audio.reader import read_audio
 from earmark.hashing.audio.samples import resample
+from earmark.hashing.audio.source import Limits
 from earmark.schemas.errors import AudioError
 from support.encoding import KINDS, encode, id3, ogg_pages, rewritten_page, with_libsndfile
 from support.listening import Pipe, assert_plays, hear

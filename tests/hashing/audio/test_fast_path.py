@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from earmark.hashing.audio.decoders import fast_path
+from earmark.hashing.audio.decoders import ffmpeg
 from earmark.hashing.audio.decoders.ffmpeg import FFmpegDecoder
 from earmark.hashing.audio.reader import open_audio
 from support.encoding import cover_art, encode, id3, ogg_pages, with_libsndfile
@@ -33,7 +33,7 @@ def encoded(kind):
 
 
 def hear_with_sizes(data, sizes):
-    with patch.object(fast_path, "SIZES", sizes):
+    with patch.object(ffmpeg, "FAST_SIZES", sizes):
         return hear(data)
 
 
@@ -69,7 +69,7 @@ def test_the_loss_of_any_ogg_page_is_noticed(kind):
 def test_nothing_stays_open_after_damage_or_an_early_stop():
     data = encoded("ogg")
     descriptors = len(os.listdir("/dev/fd"))
-    with patch.object(fast_path, "SIZES", range(1 << 30)):
+    with patch.object(ffmpeg, "FAST_SIZES", range(1 << 30)):
         assert hear(data[:-30_000] + bytes(100) + data[-29_900:])[1].warnings
         with open_audio(data) as reader:
             next(reader.blocks())

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import zstandard
 
-from earmark.hashing.audio.limits import Limits
+from earmark.hashing.audio.source import Limits
 from earmark.hashing.audio.upload import needs_no_hearing
 from earmark.schemas.errors import AudioError
 from support import uploads

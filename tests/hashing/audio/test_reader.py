@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 import soxr
 
-from earmark.hashing.audio.reader import Limits, open_audio, read_audio
-from earmark.hashing.audio.resampler import resampled
+from earmark.hashing.audio.reader import open_audio, read_audio
+from earmark.hashing.audio.samples import resampled
+from earmark.hashing.audio.source import Limits
 from earmark.schemas.errors import AudioError, AudioLimitError, StoreError, UsageError
 from support.encoding import KINDS, cover_art, encode, id3, ogg_that_ffmpeg_refuses, with_ffmpeg
 from support.listening import HEARD_RATE, Pipe, assert_plays, hear, hear_live, live_samples

@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from earmark.hashing.audio.reader import read_audio
-from earmark.hashing.audio.resampler import Resampler
-from earmark.hashing.audio.samples import resample, to_mono
+from earmark.hashing.audio.samples import Resampler, resample, to_mono
 from earmark.schemas.errors import UsageError
 from support.encoding import encode
 from support.music import RATE, piece

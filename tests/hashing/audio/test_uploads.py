@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import zstandard
 
-from earmark.hashing.audio.limits import DEFAULT_LIMITS, Limits
+from earmark.hashing.audio.source import DEFAULT_LIMITS, Limits
 from earmark.hashing.audio.upload import needs_no_hearing
 from earmark.schemas.errors import AudioError, AudioLimitError
 from support.encoding import cover_art, encode
@@ -274,7 +274,7 @@ def test_a_second_stream_past_the_limit_on_length_is_named():
 
 CAPPED = """
 import resource, sys
-from earmark.hashing.audio.limits import Limits
+from earmark.hashing.audio.source import Limits
 from earmark.hashing.audio.upload import open_upload
 from earmark.schemas.errors import AudioLimitError
 resource.setrlimit(resource.RLIMIT_DATA, (400 << 20, 400 << 20))

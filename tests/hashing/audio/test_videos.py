@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from earmark.hashing.audio import reading
-from earmark.hashing.audio.limits import Limits
+from earmark.hashing.audio.source import Limits
 from earmark.schemas.errors import AudioError
 from support.encoding import encode
 from support.listening import assert_plays, hear, hear_live

@@ -8,7 +8,7 @@ import zipfile
 import pytest
 
 from earmark.hashing.audio import source
-from earmark.hashing.audio.limits import DEFAULT_LIMITS, Limits
+from earmark.hashing.audio.source import DEFAULT_LIMITS, Limits
 from earmark.hashing.audio.upload import needs_no_hearing
 from earmark.schemas.errors import AudioError, AudioLimitError
 from support.encoding import encode, id3

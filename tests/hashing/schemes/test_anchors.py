@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.contrast import AnchoredContrast, Contrast, anchors
-from earmark.hashing.schemes.protocol import fingerprint_samples, identity
+from earmark.hashing.schemes.registry import fingerprint_samples, identity
 from support.music import piece
 from training.projections import train_anchor_projection
 
@@ -52,7 +52,7 @@ def test_streaming_gives_the_anchors_of_the_whole():
 def test_anchors_move_with_the_pitch_and_keep_their_bits(bands):
     factor = 2 ** (bands / anchors.BANDS_PER_OCTAVE)
     ours = fingerprint_samples(SCHEME, MUSIC).anchors
-    theirs = fingerprint_samples(SCHEME, effects.speed(MUSIC, RATE, factor=factor)).anchors
+    theirs = fingerprint_samples(SCHEME, attacks.speed(MUSIC, RATE, factor=factor)).anchors
     same_time = abs(ours["tick"][:, None] / factor - theirs["tick"]) < 2
     mine, other = np.nonzero(
         same_time & (ours["band"][:, None] + np.int64(bands) == theirs["band"])

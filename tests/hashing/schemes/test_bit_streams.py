@@ -6,10 +6,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from earmark.hashing.schemes.dsp.distances import bit_error_rate, false_positive_rate
-from earmark.hashing.schemes.papers.bmw import FILTERS, Bmw, local_variances, multiwavelet_transform
-from earmark.hashing.schemes.papers.haitsma import Haitsma
-from earmark.hashing.schemes.protocol import fingerprint_samples
+from earmark.hashing.schemes.dsp.framing import bit_error_rate, false_positive_rate
+from earmark.hashing.schemes.papers.bmw import (
+    FILTERS,
+    Bmw,
+    Haitsma,
+    local_variances,
+    multiwavelet_transform,
+)
+from earmark.hashing.schemes.registry import fingerprint_samples
 from support.music import piece
 
 RATE = 5512

@@ -10,10 +10,11 @@ import pytest
 
 from earmark.hashing.keys import PUBLIC_KEY, Key
 from earmark.hashing.schemes.measures import measure_of
-from earmark.hashing.schemes.protocol import fingerprint_samples, identity
 from earmark.hashing.schemes.registry import (
     SCHEME_NAMES,
     SIZE_NAMES,
+    fingerprint_samples,
+    identity,
     load_scheme,
     restore_scheme,
     takes_key,

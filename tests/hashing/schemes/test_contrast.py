@@ -6,8 +6,8 @@ from scipy import ndimage
 
 from earmark.hashing.keys import Key
 from earmark.hashing.schemes.contrast import Contrast
-from earmark.hashing.schemes.contrast.projection import Projection, rotated, shipped
-from earmark.hashing.schemes.protocol import fingerprint_samples
+from earmark.hashing.schemes.contrast.scheme import Projection, rotated, shipped
+from earmark.hashing.schemes.registry import fingerprint_samples
 from earmark.schemas.errors import UsageError
 from support.music import piece
 from training.projections import train_projection

@@ -6,10 +6,17 @@ import numpy as np
 import pytest
 
 from earmark.hashing.keys import Key
-from earmark.hashing.schemes.dsp.mclt_coding import quantise, reed_muller_decode
-from earmark.hashing.schemes.dsp.mclt_spectrum import hearing_thresholds, mclt
-from earmark.hashing.schemes.papers.mclt import MethodOne, MethodThree, MethodTwo, random_chunks
-from earmark.hashing.schemes.protocol import fingerprint_samples
+from earmark.hashing.schemes.papers.mclt import (
+    MethodOne,
+    MethodThree,
+    MethodTwo,
+    hearing_thresholds,
+    mclt,
+    quantise,
+    random_chunks,
+    reed_muller_decode,
+)
+from earmark.hashing.schemes.registry import fingerprint_samples
 from support.music import piece
 
 RATE = 8000

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, signal
 
 from earmark.hashing.keys import Key
-from earmark.hashing.schemes.dsp.distances import correlation, l2_distance
+from earmark.hashing.schemes.dsp.framing import correlation, l2_distance
 from earmark.hashing.schemes.papers.periodicity import (
     Cpe,
     Lspe,
@@ -17,8 +17,7 @@ from earmark.hashing.schemes.papers.periodicity import (
     low_pass,
 )
 from earmark.hashing.schemes.papers.svd_mfcc import SvdMfcc
-from earmark.hashing.schemes.protocol import fingerprint_samples
-from earmark.hashing.schemes.registry import load_scheme
+from earmark.hashing.schemes.registry import fingerprint_samples, load_scheme
 from earmark.schemas.errors import UsageError
 from support.music import piece
 

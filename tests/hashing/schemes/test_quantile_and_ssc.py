@@ -12,7 +12,7 @@ from earmark.hashing.schemes.papers.quantile import (
     window_distances,
 )
 from earmark.hashing.schemes.papers.ssc import Ssc, model_spread, model_threshold
-from earmark.hashing.schemes.protocol import fingerprint_samples
+from earmark.hashing.schemes.registry import fingerprint_samples
 from support.music import piece
 
 RATE = 11025

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from support.indexed import RATE, catalog_of
 from support.music import piece
 
@@ -15,7 +15,7 @@ BLANKS = {
     "silence": 0 * TIME,
     "dither": NOISE / 3e4,
     "white noise": NOISE / 8,
-    "brown noise": effects.band_pass(np.cumsum(NOISE) / 500, RATE, low_hz=30),
+    "brown noise": attacks.band_pass(np.cumsum(NOISE) / 500, RATE, low_hz=30),
     "hum": np.sin(2 * np.pi * 50 * TIME) / 3 + np.sin(2 * np.pi * 150 * TIME) / 9,
     "buzz": np.sign(np.sin(2 * np.pi * 60 * TIME + 0.1)) / 4,
     "tone": np.sin(2 * np.pi * 1000 * TIME) / 2,
@@ -34,7 +34,7 @@ def catalog(tmp_path_factory, request):
         name: np.concatenate([music(20 + i, 0, 6), blank, music(20 + i, 6, 6)])
         for i, (name, blank) in enumerate(BLANKS.items())
     }
-    worse = effects.add_noise(music(4), RATE, np.random.default_rng(1), snr_db=12)
+    worse = attacks.add_noise(music(4), RATE, np.random.default_rng(1), snr_db=12)
     return catalog_of(
         tmp_path_factory.mktemp("catalog"),
         {f"piece {seed}": music(seed) for seed in range(5)},
@@ -59,10 +59,10 @@ def test_a_clip_from_anywhere_is_placed(catalog, seed, start, seconds):
 @pytest.mark.parametrize(
     "damage",
     [
-        lambda clip: effects.mp3(clip, RATE, kbits=16),
-        lambda clip: effects.add_noise(clip, RATE, np.random.default_rng(2), snr_db=-3),
-        lambda clip: effects.band_pass(clip, RATE, low_hz=300, high_hz=3400),
-        lambda clip: effects.echo(clip, RATE, seconds=0.12, gain=0.6),
+        lambda clip: attacks.mp3(clip, RATE, kbits=16),
+        lambda clip: attacks.add_noise(clip, RATE, np.random.default_rng(2), snr_db=-3),
+        lambda clip: attacks.band_pass(clip, RATE, low_hz=300, high_hz=3400),
+        lambda clip: attacks.echo(clip, RATE, seconds=0.12, gain=0.6),
         lambda clip: clip * -1e-3,
     ],
 )
@@ -74,19 +74,19 @@ def test_a_damaged_clip_is_found(catalog, damage):
 @pytest.mark.parametrize(
     ("effect", "factor", "tempo", "cents"),
     [
-        (effects.speed, 0.75, 0.75, -498),
-        (effects.speed, 1.02, 1.02, 34),
-        (effects.speed, 1.35, 1.35, 520),
-        (effects.tempo, 0.75, 0.75, 0),
-        (effects.tempo, 1.35, 1.35, 0),
-        (effects.pitch, 2 ** (4 / 12), 1, 400),
-        (effects.pitch, 2 ** (-4 / 12), 1, -400),
-        (effects.speed, 0.6, 0.6, -884),
-        (effects.speed, 1.5, 1.5, 702),
-        (effects.tempo, 0.6, 0.6, 0),
-        (effects.tempo, 1.5, 1.5, 0),
-        (effects.pitch, 2 ** (7 / 12), 1, 700),
-        (effects.pitch, 2 ** (-7 / 12), 1, -700),
+        (attacks.speed, 0.75, 0.75, -498),
+        (attacks.speed, 1.02, 1.02, 34),
+        (attacks.speed, 1.35, 1.35, 520),
+        (attacks.tempo, 0.75, 0.75, 0),
+        (attacks.tempo, 1.35, 1.35, 0),
+        (attacks.pitch, 2 ** (4 / 12), 1, 400),
+        (attacks.pitch, 2 ** (-4 / 12), 1, -400),
+        (attacks.speed, 0.6, 0.6, -884),
+        (attacks.speed, 1.5, 1.5, 702),
+        (attacks.tempo, 0.6, 0.6, 0),
+        (attacks.tempo, 1.5, 1.5, 0),
+        (attacks.pitch, 2 ** (7 / 12), 1, 700),
+        (attacks.pitch, 2 ** (-7 / 12), 1, -700),
     ],
 )
 def test_tempo_and_pitch_are_reported(catalog, effect, factor, tempo, cents):
@@ -99,9 +99,9 @@ def test_tempo_and_pitch_are_reported(catalog, effect, factor, tempo, cents):
 
 def warped(samples, tempo, cents):
     factor = 2 ** (cents / 1200)
-    steps = effects.speed(samples, RATE, factor=factor)
+    steps = attacks.speed(samples, RATE, factor=factor)
     for _ in range(2):  # One step of FFmpeg's filter reaches only down to a half.
-        steps = effects.tempo(steps, RATE, factor=(tempo / factor) ** 0.5)
+        steps = attacks.tempo(steps, RATE, factor=(tempo / factor) ** 0.5)
     return steps
 
 
@@ -146,8 +146,8 @@ def test_the_track_that_explains_most_comes_first(tmp_path):
     time = TIME[: 8 * RATE]
     tails = {"short": music(1, 0, 4)}
     for n in (1, 2):
-        bass = effects.band_pass(music(n, 5, 8), RATE, high_hz=90)
-        tails[f"bass {n}"] = effects.band_pass(bass, RATE, high_hz=90)
+        bass = attacks.band_pass(music(n, 5, 8), RATE, high_hz=90)
+        tails[f"bass {n}"] = attacks.band_pass(bass, RATE, high_hz=90)
         swell = np.sin(2 * np.pi * (300 + 70 * n) * time) * np.sin(2.5 * time)
         tails[f"drone {n}"] = 0.3 * np.sin(2 * np.pi * (50 + 11 * n) * time) + 0.05 * swell
     tracks = {name: np.concatenate([music(0, 10, 4), tail]) for name, tail in tails.items()}

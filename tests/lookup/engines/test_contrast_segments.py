@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.lookup.engines.protocol import SearchOptions
 from support.indexed import RATE, catalog_of
 from support.music import piece
@@ -75,7 +75,7 @@ def test_a_clip_that_hangs_over_either_end(catalog):
 
 
 def test_a_warped_piece_beside_a_plain_one(catalog):
-    faster = effects.speed(music(3, 10, 22), RATE, factor=1.2)
+    faster = attacks.speed(music(3, 10, 22), RATE, factor=1.2)
     found = matches(catalog, music(0, 0, 30), other(40), faster, other(10))
     assert_plays(found, ("0", 0, 30, 0, 30), ("3", 70, 80, 10, 22))
     assert [match.tempo for match in found] == pytest.approx([1, 1.2], abs=0.01)

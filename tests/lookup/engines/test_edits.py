@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy.signal import hilbert
 
 import earmark
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.lookup.engines.protocol import SearchOptions
-from earmark.lookup.monitor.plays import PlayFinder
+from earmark.lookup.monitor.watch import PlayFinder
 from support.indexed import RATE, catalog_of
 from support.music import piece
 
@@ -41,7 +41,7 @@ def shuffled(samples, seconds, seed=0):
 
 
 @pytest.mark.parametrize("factor", [0.5, 1.75, 2])
-@pytest.mark.parametrize("effect", [effects.speed, effects.tempo])
+@pytest.mark.parametrize("effect", [attacks.speed, attacks.tempo])
 def test_half_to_twice_the_speed_or_tempo(catalog, effect, factor):
     (match,) = blocked(catalog, effect(music(1, 5, 5 + 20 * factor), RATE, factor=factor))
     assert (match.track, match.tempo) == ("1", pytest.approx(factor, rel=0.02))

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.hashing.schemes.registry import SCHEME_NAMES, load_scheme, takes_key
 from earmark.lookup.compare.comparison import compare
 from earmark.lookup.hash_query import hash_audio
@@ -35,7 +35,7 @@ def folder(tmp_path_factory):
 
 @cache
 def clip():
-    return effects.mp3(excerpt(2, START, 16), RATE, kbits=32)
+    return attacks.mp3(excerpt(2, START, 16), RATE, kbits=32)
 
 
 def assert_is_the_clip(matches):

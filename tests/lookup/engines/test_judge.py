@@ -6,10 +6,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from earmark.lookup.engines.contrast.scoring.evidence import Evidence, pooled
-from earmark.lookup.engines.contrast.scoring.model import SURE, Judge, Model, shipped
+from earmark.lookup.engines.contrast.scoring import (
+    SURE,
+    Model,
+    RunMeasures,
+    Scorer,
+    pooled,
+    shipped,
+)
 
-CLEAR_COPY = Evidence(
+CLEAR_COPY = RunMeasures(
     restored=True,
     warped=False,
     standard_score=60,
@@ -31,7 +37,7 @@ def scoring(judge, score, evidence=CLEAR_COPY):
 
 @given(rate=st.floats(1e-12, 0.5), hours=st.floats(0, 1e7), warped=st.booleans())
 def test_the_threshold_is_the_score_of_that_chance(rate, hours, warped):
-    judge = Judge(10, hours, 65, rate)
+    judge = Scorer(10, hours, 65, rate)
     threshold = judge.threshold(restored=True, warped=warped)
     below, at, above = (
         judge.log_doubt([scoring(judge, threshold + more, CLEAR_COPY._replace(warped=warped))])
@@ -43,15 +49,15 @@ def test_the_threshold_is_the_score_of_that_chance(rate, hours, warped):
 
 @pytest.mark.parametrize("more", [(1000, 1000, 65), (100, 10_000, 65), (100, 1000, 650)])
 def test_ten_times_the_trials_make_a_score_ten_times_as_common(more):
-    base = Judge(100, 1000, 65)
+    base = Scorer(100, 1000, 65)
     evidence = [scoring(base, 14, CLEAR_COPY._replace(warped=True))]
-    assert Judge(*more).log_doubt(evidence) == pytest.approx(
+    assert Scorer(*more).log_doubt(evidence) == pytest.approx(
         base.log_doubt(evidence) + math.log(10)
     )
 
 
 def test_a_loop_in_clear_music_is_a_likeness_and_a_weaker_drowned_run_is_a_copy():
-    judge = Judge(10, 100, 65)
+    judge = Scorer(10, 100, 65)
     alike = CLEAR_COPY._replace(
         standard_score=28, share=0.42, peak=0.36, repeats=2, unevenness=0.14, recurrence=0.9
     )

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 
 from earmark.catalog.format.shard import ShardTrack, open_shard, write_shard
-from earmark.catalog.open_index import OpenIndex
-from earmark.evaluation import effects
+from earmark.catalog.reader import OpenIndex
+from earmark.evaluation import attacks
 from earmark.hashing.keys import Key
-from earmark.hashing.schemes.papers.query_hash import QueryHash
-from earmark.hashing.schemes.protocol import fingerprint_samples
-from earmark.hashing.schemes.registry import load_scheme
+from earmark.hashing.schemes.papers.base import QueryHash
+from earmark.hashing.schemes.registry import fingerprint_samples, load_scheme
+from earmark.lookup.engines.papers.alignment import evidence
 from earmark.lookup.engines.papers.engine import PaperEngine
-from earmark.lookup.engines.papers.evidence import evidence
 from earmark.lookup.engines.protocol import SearchOptions
 from earmark.schemas.fingerprint import Fingerprint
 from earmark.schemas.results import Effort
@@ -76,7 +75,7 @@ def test_features_that_move_together_count_once():
 
 def test_a_recording_held_twice_gives_both_unless_one_is_deleted(tmp_path):
     track = piece(1, 20, 11025)
-    recordings = [effects.mp3(track, 11025, kbits=32), track, track]
+    recordings = [attacks.mp3(track, 11025, kbits=32), track, track]
     plays = found_in(engine_of("ssc", recordings, tmp_path, deleted=[2]), track[20480:])
     assert [play.track_key for play in plays] == [1, 0]
 
@@ -84,7 +83,7 @@ def test_a_recording_held_twice_gives_both_unless_one_is_deleted(tmp_path):
 def test_mclt_finds_a_track_shorter_than_its_window_but_no_clip_that_short(tmp_path):
     short, long = piece(1, 5, 8000), piece(2, 20, 8000)
     engine = engine_of("mclt-3", [short, long], tmp_path)
-    [play] = found_in(engine, effects.mp3(short, 8000, kbits=32))
+    [play] = found_in(engine, attacks.mp3(short, 8000, kbits=32))
     assert (play.track_key, play.query_end) == (0, pytest.approx(5, abs=0.1))
     assert found_in(engine, long[:40000]) == []
 
@@ -118,7 +117,7 @@ def test_an_undamaged_short_clip_is_found_wherever_it_starts(series_engine):
 
 @pytest.mark.parametrize(("tempo", "seconds"), [(0.9, 36), (1.033, 9), (1.105, 12)])
 def test_a_copy_at_another_tempo_is_one_play_with_that_tempo(series_engine, tempo, seconds):
-    clip = effects.tempo(piece(2, 40, 16000)[2 * 16000 :][: seconds * 16000], 16000, factor=tempo)
+    clip = attacks.tempo(piece(2, 40, 16000)[2 * 16000 :][: seconds * 16000], 16000, factor=tempo)
     [play] = found_in(series_engine, clip)
     assert (play.track_key, play.tempo) == (1, pytest.approx(tempo, abs=0.006))
     assert play.track_start - tempo * play.query_start == pytest.approx(2, abs=0.15)
@@ -127,7 +126,7 @@ def test_a_copy_at_another_tempo_is_one_play_with_that_tempo(series_engine, temp
 
 def test_plain_effort_and_other_music_find_nothing_at_another_tempo(series_engine):
     ours, other = (
-        effects.tempo(piece(seed, 40, 16000)[:160000], 16000, factor=1.1) for seed in (2, 3)
+        attacks.tempo(piece(seed, 40, 16000)[:160000], 16000, factor=1.1) for seed in (2, 3)
     )
     search = series_engine.search(SearchOptions(Effort.PLAIN))
     assert search.feed(ours) + search.finish() == found_in(series_engine, other) == []
@@ -137,7 +136,7 @@ def test_a_keyed_live_search_follows_another_tempo(tmp_path):
     scheme, track = load_scheme("cpe", Key(b"a secret of some length")), piece(1, 20, 16000)
     index = OpenIndex.of_shards(shard_of(scheme, [fingerprint_samples(scheme, track)], tmp_path))
     search, other = PaperEngine(scheme, index).search(SearchOptions(live=True)), piece(3, 8, 16000)
-    stream = np.concatenate([other, effects.tempo(track, 16000, factor=1.07), other])
+    stream = np.concatenate([other, attacks.tempo(track, 16000, factor=1.07), other])
     [play] = [play for block in np.array_split(stream, 30) for play in search.feed(block)]
     assert (play.query_start, play.query_end) == pytest.approx((8, 8 + 20 / 1.07), abs=1.5)
     assert play.tempo == pytest.approx(1.07, abs=0.006)
@@ -147,7 +146,7 @@ def test_only_hashing_with_svd_mfcc_loads_librosa():
     program = """
 import sys, numpy as np
 from earmark.hashing.schemes.registry import SCHEME_NAMES, load_scheme
-from earmark.hashing.schemes.protocol import fingerprint_samples
+from earmark.hashing.schemes.registry import fingerprint_samples
 import earmark.lookup.engines.papers.engine, earmark.lookup.compare.comparison
 for name in sorted(SCHEME_NAMES, key="svd-mfcc".__eq__):
     scheme = load_scheme(name)

@@ -8,10 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from earmark.catalog.format.tier import Layout
-from earmark.lookup.engines.contrast.frames.codes import BITS, encode
-from earmark.lookup.engines.contrast.seeding.plan import probes_into
-from earmark.lookup.engines.contrast.seeding.probes import RowProbes
-from earmark.lookup.engines.contrast.seeding.tables import Tables
+from earmark.lookup.engines.contrast.codes import BITS, encode
+from earmark.lookup.engines.contrast.passes import probes_into
+from earmark.lookup.engines.contrast.probes import RowProbes, Tables
 from earmark.lookup.engines.contrast.tuning import DEEP
 
 BUCKET_BITS = 16

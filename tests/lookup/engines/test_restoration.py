@@ -6,22 +6,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.hashing.keys import PUBLIC_KEY, Key
 from earmark.hashing.schemes.contrast import Contrast
-from earmark.hashing.schemes.protocol import fingerprint_samples
-from earmark.lookup.engines.contrast.frames.codes import similarities
-from earmark.lookup.engines.contrast.frames.query import PLAIN, AudioQuery
-from earmark.lookup.engines.contrast.restoration import network, restored_query, restorer
-from earmark.lookup.engines.contrast.restoration.convolution import convolve, padded
-from earmark.lookup.engines.contrast.restoration.restored_query import Restoration, RestoredQuery
-from earmark.lookup.engines.contrast.scoring.evidence import expected_similarity
+from earmark.hashing.schemes.registry import fingerprint_samples
+from earmark.lookup.engines.contrast import network
+from earmark.lookup.engines.contrast.codes import similarities
+from earmark.lookup.engines.contrast.network import Restoration, RestoredQuery, convolve, padded
+from earmark.lookup.engines.contrast.query import PLAIN, AudioQuery
+from earmark.lookup.engines.contrast.scoring import expected_similarity
 from support.indexed import RATE, catalog_of
 from support.music import excerpt
 from support.voices import talk, under
 from training import vocoder
 
 NOISE = np.random.default_rng(0).standard_normal(10 * RATE, np.float32)
+RESTORED = network.restored
 
 
 def music(seed, start=0, seconds=30):
@@ -32,7 +32,11 @@ def song():
     return under(music(3), vocoder.sung(talk(3, 30, RATE), RATE, np.random.default_rng(3)), 3)
 
 
-@given(name=st.sampled_from(list(network.LAYERS)), rows=st.integers(1, 9), bands=st.integers(1, 20))
+@given(
+    name=st.sampled_from(list(network.LAYERS)),
+    rows=st.integers(1, 9),
+    bands=st.integers(1, 20),
+)
 def test_a_layer_is_the_convolution_that_scipy_computes(name, rows, bands):
     layer, rng = network.LAYERS[name], np.random.default_rng(rows)
     maps = rng.standard_normal((1, rows, bands, layer.inputs), np.float32)
@@ -48,9 +52,9 @@ def test_a_layer_is_the_convolution_that_scipy_computes(name, rows, bands):
 
 
 def test_the_shipped_weights_fit_the_layers():
-    with np.load(restorer.SHIPPED) as weights:
+    with np.load(network.SHIPPED) as weights:
         assert {name: weights[name].shape for name in weights} == network.SHAPES
-    assert restorer.SHIPPED.stat().st_size < 1e6
+    assert network.SHIPPED.stat().st_size < 1e6
 
 
 def agreement(recording, heard, head=None, key=PUBLIC_KEY):
@@ -113,7 +117,7 @@ def test_music_is_found_behind_talk(catalog, louder_db):
 
 
 def test_so_is_faster_music(catalog):
-    faster = effects.speed(music(0, 7, 12), RATE, factor=1.2)[: 10 * RATE]
+    faster = attacks.speed(music(0, 7, 12), RATE, factor=1.2)[: 10 * RATE]
     assert found(catalog, under(faster, talk(2, 10, RATE), 8)) == [("0", 7)]
 
 
@@ -143,19 +147,17 @@ def test_other_music_behind_talk_matches_nothing(catalog, seed):
 
 def test_a_clear_copy_does_not_run_the_network(catalog, monkeypatch):
     runs = []
-    monkeypatch.setattr(
-        restored_query, "restored", lambda *given: runs.append(1) or restorer.restored(*given)
-    )
-    assert (found(catalog, effects.mp3(music(0, 9, 5), RATE, kbits=32)), runs) == ([("0", 9)], [])
+    monkeypatch.setattr(network, "restored", lambda *given: runs.append(1) or RESTORED(*given))
+    assert (found(catalog, attacks.mp3(music(0, 9, 5), RATE, kbits=32)), runs) == ([("0", 9)], [])
     assert (found(catalog, music(7, 0, 5)), runs) == ([], [1])
 
 
 def test_in_long_clear_music_the_network_hears_little_but_what_is_talked_over(catalog, monkeypatch):
     ticks = []
     monkeypatch.setattr(
-        restored_query,
+        network,
         "restored",
-        lambda scheme, banks: ticks.append(len(banks[0])) or restorer.restored(scheme, banks),
+        lambda scheme, banks: ticks.append(len(banks[0])) or network.restored(scheme, banks),
     )
     hidden = under(music(1, 7, 8), talk(5, 8, RATE), 15)
     before, after = music(7), np.concatenate([music(8), music(9), music(10)])

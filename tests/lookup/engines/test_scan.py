@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from earmark.lookup.engines.contrast.frames.codes import BITS, encode
-from earmark.lookup.engines.contrast.seeding.scan import best_alignments
+from earmark.lookup.engines.contrast.codes import BITS, encode
+from earmark.lookup.engines.contrast.seeds import best_alignments
 
 FRAMES, ROWS, FRAME_ROWS = 5000, 48, 4
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import soxr
 
-from earmark.catalog.format.parts import Part
+from earmark.catalog.format.track_keys import Part
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.lookup.filter.policy import Policy
 from earmark.lookup.filter.upload import filter_upload

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from earmark.hashing.audio.reader import Limits
+from earmark.hashing.audio.source import Limits
 from earmark.lookup.filter.policy import Policy
 from earmark.lookup.filter.upload import filter_upload
 from earmark.lookup.hash_query import hash_audio

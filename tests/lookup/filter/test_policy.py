@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from earmark.lookup.filter.policy import Policy, rulings_of
-from earmark.lookup.filter.selection_index import SelectionIndex
+from earmark.lookup.filter.policy import Policy, SelectionIndex, rulings_of
 from earmark.lookup.filter.verdict import decide
 from earmark.schemas.errors import InputError
 from earmark.schemas.results import Identification, Match

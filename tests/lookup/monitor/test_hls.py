@@ -4,9 +4,9 @@ import time
 import numpy as np
 import pytest
 
-from earmark.lookup.monitor.live import watchdog
+from earmark.lookup.monitor.live import decoder
 from earmark.lookup.monitor.watch import monitor
-from earmark.lookup.monitor.web import hls
+from earmark.lookup.monitor.web import stream
 from earmark.schemas.errors import AudioError, StoreError
 from support.encoding import id3, with_ffmpeg
 from support.listening import HEARD_RATE, assert_plays
@@ -66,7 +66,7 @@ def pauses(monkeypatch):
     """The pauses between reloads, which are noted and not waited out."""
     noted = []
     clock = type("Clock", (), {"monotonic": lambda: sum(noted), "sleep": noted.append})
-    monkeypatch.setattr(hls, "time", clock)
+    monkeypatch.setattr(stream, "time", clock)
     return noted
 
 
@@ -224,7 +224,7 @@ def test_fragmented_mp4_goes_on_after_a_broken_segment(station, caplog, damage):
 
 def test_a_reconnection_for_deafness_loses_no_good_segment(station, caplog, monkeypatch):
     waited = []
-    monkeypatch.setattr(watchdog, "monotonic", lambda: time.monotonic() + sum(waited))
+    monkeypatch.setattr(decoder, "monotonic", lambda: time.monotonic() + sum(waited))
 
     def late(content):
         return lambda _: waited.append(3) or OK + content
@@ -232,7 +232,7 @@ def test_a_reconnection_for_deafness_loses_no_good_segment(station, caplog, monk
     station.replies |= {"/bad": late(JUNK[:999]), "/good": late(encoded(1, "mpegts"))}
     whole = playlist(*publish(station, "a", *ts(0)), *["bad"] * 4, "good", END)
     assert_clips(hear(station, whole, whole), [0, 1])
-    assert f"{watchdog.DEAF}; reconnecting" in caplog.text
+    assert f"{decoder.DEAF}; reconnecting" in caplog.text
 
 
 def test_a_stream_that_cannot_be_heard_at_all_is_an_error(station):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from earmark.lookup.monitor.feed import Feed
-from earmark.lookup.monitor.live import splices, watchdog
+from earmark.lookup.monitor.live import decoder, splices
 from earmark.lookup.monitor.live.splices import AudioTracks, Splice, Splitter
 from earmark.schemas.errors import AudioError, StoreError
 from support.encoding import cover_art, encode, id3
@@ -76,7 +76,7 @@ def test_a_change_without_a_mark_is_found_by_trial(usual, other):
 def test_a_change_to_a_far_lower_bit_rate_is_found_by_the_clock(monkeypatch):
     dense = encoded(0, "mpegts", muxrate="3000000")
     pipe = Pipe(dense + FORMATS["mp3"](1))
-    monkeypatch.setattr(watchdog, "monotonic", lambda: max(pipe.position - len(dense), 0) / 12_000)
+    monkeypatch.setattr(decoder, "monotonic", lambda: max(pipe.position - len(dense), 0) / 12_000)
     assert_clips(listen(pipe), [0, 1], within=1)
 
 
@@ -118,7 +118,7 @@ def test_junk_is_named_and_sound_returns(caplog, kind):
     cut = len(stream) // 3
     heard = listen(Pipe(stream[:cut] + JUNK + stream[cut:]))
     assert_plays(heard, len(heard) / HEARD_RATE - 2, clip(0), 6, within=0.2, likeness=0.8)
-    assert caplog.text.count(watchdog.DEAF) == 1
+    assert caplog.text.count(decoder.DEAF) == 1
     assert caplog.messages[-1] == "radio: hearing it again"
 
 
@@ -133,23 +133,23 @@ def test_a_hole_keeps_its_time(caplog):
 def test_a_jump_that_the_clock_bears_out_is_an_outage(caplog, monkeypatch):
     before = FORMATS["ts"](0)
     pipe = Pipe(before + FORMATS["ts later"](1), step=188)
-    monkeypatch.setattr(watchdog, "monotonic", lambda: 32 * (pipe.position > len(before)))
+    monkeypatch.setattr(decoder, "monotonic", lambda: 32 * (pipe.position > len(before)))
     assert_plays(listen(pipe), 42, clip(1), 2, within=0.2)
-    assert watchdog.DEAF not in caplog.text
+    assert decoder.DEAF not in caplog.text
 
 
 @pytest.fixture
 def slow_arrival(monkeypatch):
     """Each read takes half a second, which is about the speed of these streams."""
     ticks = count()
-    monkeypatch.setattr(watchdog, "monotonic", lambda: next(ticks) / 2)
+    monkeypatch.setattr(decoder, "monotonic", lambda: next(ticks) / 2)
 
 
 def test_a_url_that_stays_deaf_is_reconnected(station, caplog, slow_arrival):
     last = FORMATS["ogg"](1)
     station.replies["/live"] = [OK + FORMATS["ogg"](0) + JUNK, sized(last, len(last))]
     assert_clips(listen(f"{station.url}/live"), [0, 1])
-    assert f"{watchdog.DEAF}; reconnecting" in caplog.text
+    assert f"{decoder.DEAF}; reconnecting" in caplog.text
 
 
 def test_a_file_on_the_web_is_read_on_and_not_again(station, slow_arrival):
@@ -160,7 +160,7 @@ def test_a_file_on_the_web_is_read_on_and_not_again(station, slow_arrival):
 
 def test_deafness_counts_towards_giving_up(station, slow_arrival):
     station.replies["/live"] = [sized(FORMATS["ts"](0) + JUNK, 1 << 31)]
-    with pytest.raises(StoreError, match=f"no audio for .*{watchdog.DEAF}"):
+    with pytest.raises(StoreError, match=f"no audio for .*{decoder.DEAF}"):
         listen(f"{station.url}/live", give_up_seconds=0)
 
 
@@ -175,7 +175,7 @@ def test_closing_a_deaf_feed_ends_its_thread(caplog):
     with closing(Feed(Endless(FORMATS["ts"](0)), "radio", HEARD_RATE, None)) as feed:
         (thread,) = set(threading.enumerate()) - before
         deadline = time.monotonic() + 120
-        while watchdog.DEAF not in caplog.text:
+        while decoder.DEAF not in caplog.text:
             assert time.monotonic() < deadline
             feed.next()
     thread.join(60)

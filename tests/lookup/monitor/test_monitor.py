@@ -15,10 +15,7 @@ from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.takedowns import remove
 from earmark.hashing.audio.samples import resample
 from earmark.lookup.engines.protocol import SearchOptions
-from earmark.lookup.monitor.airing import Airing
-from earmark.lookup.monitor.csv_log import csv_log
-from earmark.lookup.monitor.plays import PlayFinder
-from earmark.lookup.monitor.watch import monitor
+from earmark.lookup.monitor.watch import Airing, PlayFinder, csv_log, monitor
 from earmark.lookup.searcher import Catalog
 from earmark.schemas.errors import AudioError, InputError
 from support.command import EARMARK, run

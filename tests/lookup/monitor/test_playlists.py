@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from earmark.lookup.monitor.web.client import resolve, whole
-from earmark.lookup.monitor.web.playlists import MediaPlaylist, Resource, Segment, parse
+from earmark.lookup.monitor.web.playlists import MediaPlaylist, MediaSegment, Resource, parse
+from earmark.lookup.monitor.web.stream import resolve, whole
 from earmark.schemas.errors import InputError
 
 MEDIA = b"""\xef\xbb\xbf#EXTM3U\r
@@ -47,9 +47,9 @@ def test_playlists_in_xml():
 def test_each_segment_has_the_tags_that_apply_to_it():
     playlist, init = parse(MEDIA), Resource("a,b.mp4", range(2, 12))
     assert playlist.segments == [
-        Segment(Resource("all.mp4", range(12, 17)), init, 4.5, False, False),
-        Segment(Resource("all.mp4", range(17, 20)), init, 4, False, False),
-        Segment(Resource("http://[::1]/ad.m4s", None), Resource("c.mp4", None), 0, True, True),
+        MediaSegment(Resource("all.mp4", range(12, 17)), init, 4.5, False, False),
+        MediaSegment(Resource("all.mp4", range(17, 20)), init, 4, False, False),
+        MediaSegment(Resource("http://[::1]/ad.m4s", None), Resource("c.mp4", None), 0, True, True),
     ]
     assert playlist == MediaPlaylist(playlist.segments, 2**64 - 1, 7, 5.5, ended=False)
 

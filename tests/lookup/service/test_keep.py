@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import earmark
-from earmark.schemas.uploads import kept_name, upload_id_of
+from earmark.schemas.results import kept_name, upload_id_of
 from support.music import write_wav
 from support.serving import file_of, music, serving, stranger
 from support.uploads import zipped

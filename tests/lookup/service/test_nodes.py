@@ -1,8 +1,10 @@
 """A front and its nodes, as real processes on loopback."""
 
+import asyncio
 import os
 import signal
 import socket
+import ssl
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -14,19 +16,19 @@ import httpx
 import numpy as np
 import pytest
 
-from earmark.catalog.format.parts import LastPart, Part
+from earmark.catalog.format.track_keys import LastPart, Part
 from earmark.catalog.upkeep.gc import gc
 from earmark.catalog.upkeep.rollback import rollback
 from earmark.catalog.upkeep.takedowns import remove
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.lookup.filter.upload import filter_upload
 from earmark.lookup.hash_query import hash_audio
 from earmark.lookup.searcher import Catalog
-from earmark.lookup.service.nodes import coverage
-from earmark.lookup.service.nodes.messages import NodeState
+from earmark.lookup.service.nodes import front
+from earmark.lookup.service.nodes.jobs import NodeState
 from earmark.lookup.service.server import serve
 from earmark.lookup.service.worker import Opened
-from earmark.pipelines.ingest.command import ingest
+from earmark.pipelines.ingest.pipeline import ingest
 from earmark.schemas.errors import UsageError
 from earmark.schemas.snapshot import SnapshotId
 from support.music import RATE, write_wav
@@ -145,7 +147,7 @@ def holed(content):
 UPLOADS = {
     "hit": lambda: file_of(music("one.wav", 10, 5), kind="mp3"),
     "long mix": lambda: file_of(music("one.wav"), stranger(20), music("album/three.wav")),
-    "warped": lambda: file_of(effects.speed(music(ODD_ID, 5, 10), RATE, factor=1.2)),
+    "warped": lambda: file_of(attacks.speed(music(ODD_ID, 5, 10), RATE, factor=1.2)),
     "miss": lambda: file_of(stranger(5)),
     "silence": lambda: file_of(np.zeros(3 * RATE)),
     "too short": lambda: file_of(music("one.wav", 5, 0.3)),
@@ -387,8 +389,8 @@ def node(part, trouble=None, **state):
     ],
 )
 def test_nodes_that_do_not_add_up_to_the_catalog(others, cause):
-    with pytest.raises(coverage.Uncovered, match=cause):
-        coverage.whole([node("0/2"), *others], FIRST, Opened("contrast", 8000, []))
+    with pytest.raises(front.Uncovered, match=cause):
+        front.whole([node("0/2"), *others], FIRST, Opened("contrast", 8000, []))
 
 
 def test_bad_options_are_named(tmp_path):
@@ -414,3 +416,18 @@ def test_a_part_is_called_what_its_node_was_started_as(name):
         counts_from_one=isinstance(part, LastPart),
     )
     assert str(NodeState.model_validate_json(state.model_dump_json()).part) == name
+
+
+def test_a_node_and_a_front_of_different_versions_both_say_so(cluster, monkeypatch, caplog):
+    async def ask_twice():
+        node = front.RemoteNode(cluster.nodes[0].url, TOKEN, ssl.create_default_context())
+        for _ in range(2):
+            await node.refresh([])
+        await node.close()
+        return node.trouble
+
+    real = front.version()
+    monkeypatch.setattr(front, "version", lambda: "9.9.9")
+    assert asyncio.run(ask_twice()) is None
+    assert caplog.text.count(f"runs Earmark {real}, and this front runs 9.9.9") == 1
+    assert cluster.nodes[0].log.read_text().count("a front runs Earmark '9.9.9'") == 1

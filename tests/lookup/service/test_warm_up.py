@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-from earmark.evaluation import effects
+from earmark.evaluation import attacks
 from earmark.lookup.service import warm_up
 from support.music import RATE
 from support.serving import file_of, music, stranger
@@ -27,7 +27,7 @@ assert loaded() == before, loaded() - before
 
 
 def test_no_search_loads_compiled_code_after_the_warm_up(location):
-    warped = effects.speed(music("one.wav", 5, 10), RATE, factor=1.2)
+    warped = attacks.speed(music("one.wav", 5, 10), RATE, factor=1.2)
     query = file_of(warped, stranger(5), music("jingle.wav", 0, 8))
     command = [sys.executable, "-c", SEARCH_AFTER_WARM_UP, location]
     done = subprocess.run(command, input=query, capture_output=True, check=False)

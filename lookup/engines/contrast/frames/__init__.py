@@ -1,1 +1,0 @@
-"""The frames of a query, in the form that the inner loops compare."""

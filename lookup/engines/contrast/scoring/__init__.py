@@ -1,1 +1,0 @@
-"""How convincing an agreement is: what is measured of it, and the fitted model that judges that."""

@@ -1,1 +1,0 @@
-"""From frames to places in the catalog where a track may play."""

@@ -1,1 +1,0 @@
-"""Following a track through the query, and what to make of that."""

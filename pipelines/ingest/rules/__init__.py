@@ -1,1 +1,0 @@
-"""The rules that decide what a listed object means for the catalog. docs/sources.md has them."""
