@@ -4,12 +4,12 @@ import os
 import re
 import shlex
 from collections import Counter
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
-from earmark.pipelines.ingest.plan import IngestOptions, Tally
+from earmark.pipelines.ingest.plan import IngestOptions, Other, Tally
 from earmark.pipelines.sources.manifest import is_manifest
 from earmark.pipelines.sources.source import SourceObject
 from earmark.schemas.errors import NotFoundError, StoreError, UsageError
@@ -17,15 +17,6 @@ from earmark.schemas.tables import Claim, TrackRow
 from earmark.storage.locations import locate, open_store
 from earmark.storage.store import text_to_name
 
-# The kinds in `Tally.others`. A track is shared if this source lists its id too, and else absent.
-# Each absent track is also put down once, to its owner, unless this source's own prune sees to it.
-SHARED, ABSENT, ABSENT_OWNED, IN_FOLDER, OVERRULED = (
-    "shared",
-    "absent",
-    "owned",
-    "folder",
-    "overruled",
-)
 _LOCATION = re.compile(r"/|gs://|s3://")
 _DIGITS = re.compile(r"\d+")
 
@@ -193,18 +184,18 @@ class Overruled(NamedTuple):
 
 def count_others(
     tracks: Iterable[TrackRow], listed: Container[str], source: str
-) -> Counter[tuple[str, str]]:
+) -> Counter[tuple[str, Other]]:
     """How this source's listing covers each other source's tracks."""
-    counts: Counter[tuple[str, str]] = Counter()
+    counts: Counter[tuple[str, Other]] = Counter()
     for track in tracks:
         if track.source == source and not track.claims:
             continue
         uris = {track.source: track.uri} | {one["source"]: one["uri"] for one in track.claims or ()}
         for other in uris.keys() - {source}:
-            counts[other, SHARED if track.id in listed else ABSENT] += 1
-            counts[other, IN_FOLDER] += uris[other].startswith(f"{other.rstrip('/')}/")
+            counts[other, Other.SHARED if track.id in listed else Other.ABSENT] += 1
+            counts[other, Other.IN_FOLDER] += uris[other].startswith(f"{other.rstrip('/')}/")
         if track.id not in listed and not is_listed_by(track, source):
-            counts[track.source, ABSENT_OWNED] += 1
+            counts[track.source, Other.ABSENT_OWNED] += 1
     return counts
 
 
@@ -212,14 +203,18 @@ def overruled(options: IngestOptions, tally: Tally) -> Overruled | None:
     """The changes and removals that had no effect, and how to make them count."""
     others = tally.others
     earlier = [
-        name for name, kind in others if kind == SHARED and _is_earlier_name(name, options, tally)
+        name
+        for name, kind in others
+        if kind == Other.SHARED and _is_earlier_name(name, options, tally)
     ]
     if any(_has_like_name(name, options) for name in earlier):
         # Where yesterday's feed is deleted, its name keeps just the tracks that left on that day.
-        like = [name for name, kind in others if kind == ABSENT and _has_like_name(name, options)]
+        like = [
+            name for name, kind in others if kind == Other.ABSENT and _has_like_name(name, options)
+        ]
         earlier += [name for name in like if _LOCATION.match(name) and is_gone(name)]
-    left = {name: others[name, ABSENT_OWNED] * options.prune for name in earlier}
-    owners = {name: count for (name, kind), count in others.items() if kind == OVERRULED}
+    left = {name: others[name, Other.ABSENT_OWNED] * options.prune for name in earlier}
+    owners = {name: count for (name, kind), count in others.items() if kind == Other.OVERRULED}
     if not (count := sum(owners.values()) + sum(left.values())):
         return None
     names = sorted({*owners, *earlier})
@@ -236,13 +231,13 @@ def _is_earlier_name(other: str, options: IngestOptions, tally: Tally) -> bool:
 
     Two sources that merely overlap must not take each other's tracks for removals.
     """
-    others: Mapping[tuple[str, str], int] = tally.others
-    if others[other, SHARED] < others[other, ABSENT]:
+    others = tally.others
+    if others[other, Other.SHARED] < others[other, Other.ABSENT]:
         return False
     if _has_like_name(other, options):
         return True
     is_folder = not tally.counts["in_manifest"]
-    return not tally.counts["owned"] and is_folder == bool(others[other, IN_FOLDER])
+    return not tally.counts["owned"] and is_folder == bool(others[other, Other.IN_FOLDER])
 
 
 def _has_like_name(other: str, options: IngestOptions) -> bool:

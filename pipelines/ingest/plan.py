@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
+from enum import Enum, auto
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -179,6 +180,16 @@ class Attempt(NamedTuple):
     """Whether there are staged files to reuse."""
 
 
+class Other(Enum):
+    """How another source's track stands to this source."""
+
+    SHARED = auto()  # This source lists its id too.
+    ABSENT = auto()  # This source does not list it.
+    ABSENT_OWNED = auto()  # It is absent, the other owns it, and no prune of ours sees to it.
+    IN_FOLDER = auto()  # The other source is a folder that holds its file.
+    OVERRULED = auto()  # This source's change to it had no effect.
+
+
 @dataclass
 class Tally:
     """Counts under the names of `IngestReport`'s fields, and the first few warnings.
@@ -196,8 +207,8 @@ class Tally:
     """Warnings that the others must not crowd out."""
     warned: list[str] = field(default_factory=list)
     """What the decoder said of the first few tracks that were stored."""
-    others: Counter[tuple[str, str]] = field(default_factory=Counter)
-    """By another source's name, how many of its tracks are of each kind. See `ownership`."""
+    others: Counter[tuple[str, Other]] = field(default_factory=Counter)
+    """By another source's name, how many of its tracks are of each kind."""
     examples: dict[str, str] = field(default_factory=dict)
     """One case of each count that has a message of its own."""
 
@@ -208,7 +219,7 @@ class Tally:
 
     def add_overruled(self, ruling: "Ruling") -> None:
         if ruling.overruled_by:
-            self.others[ruling.overruled_by, "overruled"] += 1
+            self.others[ruling.overruled_by, Other.OVERRULED] += 1
 
     def add_example(self, name: str, example: str) -> None:
         self.counts[name] += 1

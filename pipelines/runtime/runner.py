@@ -16,8 +16,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
-from apache_beam.runners.runner import PipelineState
-
 from earmark.hashing.keys import Key
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.pipelines.runtime.worker import DriverLink, Job, Progress, Worker
@@ -29,6 +27,7 @@ from earmark.storage.store import ArchivedObject, Store
 log = logging.getLogger("earmark")
 
 Output = TypeVar("Output")
+PipelineState = beam.runners.runner.PipelineState
 
 GATHER = 0
 """The shuffle key of elements that all go to one call."""

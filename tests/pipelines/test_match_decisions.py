@@ -15,6 +15,7 @@ from earmark.catalog.format.track_keys import WHOLE
 from earmark.catalog.snapshots import load_snapshot
 from earmark.lookup.searcher import Catalog
 from earmark.pipelines.match import answers, pipeline
+from earmark.pipelines.runtime import runner
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.storage.locations import open_store
 from support.catalogs import RATE, write_source
@@ -84,13 +85,13 @@ def test_a_late_copy_doubles_no_rows(night, uploads, tmp_path, monkeypatch, when
 
 
 def test_a_job_that_fails_after_its_marker_has_succeeded(night, uploads, tmp_path, monkeypatch):
-    real = pipeline.run_pipeline
+    real = runner.run_pipeline
 
     def failing_late(*arguments):
         real(*arguments)
         raise earmark.EarmarkError("the Beam job failed")
 
-    monkeypatch.setattr(pipeline, "run_pipeline", failing_late)
+    monkeypatch.setattr(runner, "run_pipeline", failing_late)
     report = earmark.match(night.catalog, uploads, tmp_path / "out", effort="plain")
     assert report.matched == 2
     assert report.to_json() == json.loads((tmp_path / "out/_SUCCESS").read_text())

@@ -73,7 +73,8 @@ def test_equal_name_size_and_time_do_not_take_an_unmounted_track(
     (tmp_path / "unmounted").rename(tmp_path / "A")
     ours.unlink()
     assert counts(ingest(tmp_path / "A", catalog, prune=True)) == {"removed": 1, "unchanged": 1}
-    assert counts(ingest(tmp_path / "B", catalog)) == {"added": 1, "still_rejected": 1}
+    last = counts(ingest(tmp_path / "B", catalog))
+    assert last == {"added": 1, "still_rejected": 1, "overruled": 1}
 
 
 def test_a_moved_folder_takes_its_tracks_and_prunes_them(fed, catalog, decoded, tmp_path):

@@ -1,6 +1,7 @@
-"""The query network, written once for NumPy and PyTorch, and restoring a query where needed.
+"""A network that predicts, from a damaged query, the log-odds of each bit that a catalog holds.
 
-Its maps are (clips, rows, bands, channels), and one of their rows is two ticks.
+It is written once, for NumPy and for training's tensors. Its maps are (clips, rows, bands,
+channels), and one of their rows is two ticks.
 
 It gives each feature a gain and an offset, and each moment a certainty, and the scheme's own
 projection makes frames of those. So stored frames do not change, and it serves every catalog and

@@ -292,7 +292,7 @@ def test_a_reader_is_read_once():
 
 
 def test_importing_loads_nothing_heavy():
-    code = "import sys, earmark.hashing.fingerprinting; print(*sys.modules)"
+    code = "import sys, earmark.hashing.document; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "av" in modules
     assert not {"scipy", "numba", "soundfile"} & set(modules)

@@ -157,7 +157,7 @@ def test_in_long_clear_music_the_network_hears_little_but_what_is_talked_over(ca
     monkeypatch.setattr(
         network,
         "restored",
-        lambda scheme, banks: ticks.append(len(banks[0])) or network.restored(scheme, banks),
+        lambda scheme, banks: ticks.append(len(banks[0])) or RESTORED(scheme, banks),
     )
     hidden = under(music(1, 7, 8), talk(5, 8, RATE), 15)
     before, after = music(7), np.concatenate([music(8), music(9), music(10)])
