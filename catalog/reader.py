@@ -60,9 +60,6 @@ MAX_PARSED_BYTES = 256 << 20
 _COLUMNS = ("id", "uri", "seconds", "metadata", "tags")
 _UPLOAD_COLUMNS = ("version", "warnings", "arrived", "upload")
 
-__all__ = ["CatalogReader", "CollectedError", "Track"]
-
-
 _open: "weakref.WeakValueDictionary[tuple[Store, FileRef, Path], OpenFile]" = (
     weakref.WeakValueDictionary()
 )

@@ -44,16 +44,11 @@ _ENVIRONMENT = {
     "ARROW_DEFAULT_MEMORY_POOL": "system",
 }
 
-__all__ = ["CancelledError", "CrashError", "LentFile", "ProcessPool"]
-
 _DEFAULT_GB = "2"
 # Much of the libraries loads on first use. Below this, that would fail and a file take the blame.
 _LEAST_GB = 0.5
 
 
-# One isolated process, as its parent sees it. It is a fresh interpreter. Unlike multiprocessing's
-# it never imports the caller's script, which therefore needs no `__main__` guard, and it is safe to
-# start from a process with threads.
 class CrashError(EarmarkError):
     """A call crashed, stalled or ran out of memory. The message says which."""
 
@@ -91,7 +86,11 @@ class Call(Generic[Result]):
 
 
 class Process:
-    """Runs one call at a time on its main thread, and one more in the background."""
+    """A fresh interpreter, which runs one call at a time, and one more in the background.
+
+    It never imports the caller's script, which therefore needs no `__main__` guard, and it is safe
+    to start from a process with threads.
+    """
 
     def __init__(self, memory_bytes: int, environment: Mapping[str, str], plain_data: bool) -> None:
         self.stopped = False
@@ -257,7 +256,7 @@ class ProcessPool:
             self._processes = [*(old for old in self._processes if not old.stopped), process]
             return process
 
-    def acquire(self, patience_seconds: float | None = None) -> Process:
+    def acquire(self, patience_seconds: float = threading.TIMEOUT_MAX) -> Process:
         """Waits in line for an idle process, which may have died, or raises `TimeoutError`."""
 
         def is_served() -> bool:
@@ -266,7 +265,7 @@ class ProcessPool:
         with self._lock:
             self._waiters.append(turn := threading.Condition(self._lock))
             try:
-                if not turn.wait_for(is_served, patience_seconds):
+                if patience_seconds < 0 or not turn.wait_for(is_served, patience_seconds):
                     raise TimeoutError
                 self._check_open()
                 if not self._idle:

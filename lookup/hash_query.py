@@ -53,7 +53,7 @@ def hash_upload(
     limits: Limits,
     on_block: Callable[[], None] = lambda: None,
 ) -> HashDocument:
-    """Every sound of an upload as the filter hears it, in the layout of `schemas.uploads`.
+    """Every sound of an upload as the filter hears it, laid out as an `UploadRecord` says.
 
     A rescan finds a changed pitch by itself, so there are no anchors.
     """

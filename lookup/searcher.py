@@ -14,7 +14,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from earmark.catalog.format.track_keys import WHOLE, Part
-from earmark.catalog.reader import CatalogReader, CollectedError, OpenIndex, Track
+from earmark.catalog.reader import CatalogReader, OpenIndex, Track
 from earmark.hashing.audio.samples import resample, to_mono
 from earmark.hashing.audio.source import DEFAULT_LIMITS, AudioSource, Limits
 from earmark.hashing.audio.upload import open_upload
@@ -33,7 +33,13 @@ from earmark.lookup.queries import (
     name_of,
     opened,
 )
-from earmark.schemas.errors import CatalogError, InputError, UnknownSchemeError, UsageError
+from earmark.schemas.errors import (
+    CatalogError,
+    CollectedError,
+    InputError,
+    UnknownSchemeError,
+    UsageError,
+)
 from earmark.schemas.fingerprint import Fingerprint, Floats, SchemeIdentity
 from earmark.schemas.results import (
     DEFAULT_FALSE_MATCH_RATE,

@@ -140,7 +140,7 @@ class TrackRow(NamedTuple):
     claims: Sequence[Claim] | None = None
     """Of the other sources that list it, the next owner first. Null if there are none."""
     arrived: int | None = None
-    """The snapshot that brought its audio; see `catalog.arrivals`. Null from earlier releases."""
+    """The snapshot that brought its audio; see `catalog.listing`. Null from earlier releases."""
     upload: UploadRecord | None = None
     """Only in a catalog of uploads."""
 

@@ -121,11 +121,12 @@ _pins: "weakref.WeakValueDictionary[Path, Pin]" = weakref.WeakValueDictionary()
 _descriptors: dict[Path, int] = {}
 
 
-# Pins, which keep a copy in the cache for as long as any process on the machine holds one. A pin is
-# a shared POSIX lock on one byte of one file, at an offset that the copy's checksum gives. So a
-# process needs one descriptor for all its pins, and the kernel drops them when it dies.
 class Pin:
-    """Lasts as long as a reference to it does."""
+    """Keeps a copy in the cache for as long as any process has a reference to one.
+
+    It is a shared POSIX lock on one byte of one file, at an offset that the copy's checksum gives.
+    So a process needs one descriptor for all its pins, and the kernel drops them when it dies.
+    """
 
 
 def pin(copy: Path) -> Pin:

@@ -74,12 +74,14 @@ def map_arrays(path: Path) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-# LSH tables over 32-bit words of bit fingerprints. A table files each entry under the high bits of
-# one word. A posting is 32 bits: the entry's frame number in the low bits and, in the bits left
-# over, the next bits of the word. That tag lets a search discard most of a bucket without reading a
-# frame.
 @dataclass(frozen=True, eq=False)
 class LshTables:
+    """Tables that each file a frame under the high bits of one 32-bit word of its hash.
+
+    A posting has the frame's number in its low bits, and the word's next bits in the rest. That tag
+    lets a search discard most of a bucket without reading a frame.
+    """
+
     directory: NDArray[np.uint32]
     """(tables, 2 ** bucket_bits + 1): where each bucket starts in its row of postings."""
     postings: NDArray[np.uint32]

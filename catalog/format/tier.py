@@ -191,13 +191,13 @@ def coverage_faults(index: SchemeIndex) -> Iterator[str]:
         yield f"a segment is in none of the {index.parts} parts"
 
 
-# Building a tier from fingerprint Parquet alone, in steps of bounded memory. Each segment's
-# postings are first cut into a share for every file of the tier, and then each file is merged from
-# its shares. So every posting is read twice, however large the tier is.
 def write_shares(
     writer: FileWriter, scheme: SchemeIdentity, segment: Segment, range_bits: int
 ) -> tuple[FileRef, ...]:
-    """They lie beside the run's lease, and go when it does."""
+    """Cuts a segment's postings into a share for each of the tier's files, to be merged later.
+
+    So memory is bounded however large the tier is. The shares go when the run's lease does.
+    """
     files = []
     with scratch_folder() as scratch:
         for share in split_by_range(_postings(writer, scheme, segment), range_bits):

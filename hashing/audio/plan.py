@@ -98,15 +98,13 @@ def plan_file(source: ByteSource, region: layout.Region, allowance: Allowance) -
     if source.size is None:
         return FilePlan([[region]])
     if region.demuxer in _SELF_ENDING:
-        return FilePlan(
-            [[replace(region, limit=source.size)]], layout.Extent(region.start, source.size)
-        )
+        whole = replace(region, limit=source.size)
+        return FilePlan([[whole]], layout.Extent(region.start, source.size))
     if region.demuxer == "wav" and (found := wav.parse(source, region.start)):
         asides = [chunk for chunk in found.chunks if chunk[0] not in (b"data", b"id3 ", b"ID3 ")]
         regions, end = wav.lay_out(source, region, found)
-        return FilePlan(
-            [[one] for one in regions], layout.Extent(end, end), asides, wav.doubt_about(found, end)
-        )
+        doubt = wav.doubt_about(found, end)
+        return FilePlan([[one] for one in regions], layout.Extent(end, end), asides, doubt)
     kind = containers.UnitWalk if containers.UnitWalk.suits(source, region) else layout.Walk
     walk = _WALKS.get(region.demuxer, kind)(source, region)
     extent = _measure(source, walk, allowance)
@@ -121,9 +119,8 @@ def line_up(source: ByteSource, group: Sequence[layout.Region]) -> Lineup:
             ids = tuple(number for region in group for number in region.stream_ids)
             with closing(Demuxer(source, replace(first, stream_ids=ids))) as demuxer:
                 return Lineup(group, ids.index(demuxer.chosen_stream(demuxer.region).id))
-        if not (
-            first.limit is None or first.uniform or first.stream_ids or first.demuxer in _ONE_STREAM
-        ):
+        is_one_stream = first.uniform or first.stream_ids or first.demuxer in _ONE_STREAM
+        if first.limit is not None and not is_one_stream:
             return _listed_by(Demuxer(source, first))
     return Lineup(group)
 
@@ -173,11 +170,8 @@ def next_file(
 
 def _measure(source: ByteSource, walk: layout.Walk, allowance: Allowance) -> layout.Extent:
     """Step to the file's end, and over any damage on the way."""
-    size, before_tags, demuxer = (
-        source.size or 0,
-        tags.start_of_last_tags(source),
-        walk.region.demuxer,
-    )
+    size, demuxer = source.size or 0, walk.region.demuxer
+    before_tags = tags.start_of_last_tags(source)
     offset = last = walk.first
     is_known, stray, is_unbroken = type(walk) is not layout.Walk, 0, True
     while True:
@@ -186,9 +180,8 @@ def _measure(source: ByteSource, walk: layout.Walk, allowance: Allowance) -> lay
             if walk.seconds:
                 allowance.check_seconds(walk.seconds - ENCODER_PADDING_SECONDS)
         if offset <= size and before_tags <= tags.end_of_tags(source, offset) <= size:
-            return layout.Extent(
-                size, offset if demuxer in layout.BARE_FRAMES else size, stray, is_unbroken
-            )
+            limit = offset if demuxer in layout.BARE_FRAMES else size
+            return layout.Extent(size, limit, stray, is_unbroken)
         if offset > size or (resumed := _next_unit(source, walk, last, offset)) is None:
             break
         stray, is_unbroken = stray + tags.stray_bytes(source, offset, resumed), False

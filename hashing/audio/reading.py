@@ -171,9 +171,8 @@ class _SoundReader:
             outcome = yield from self._region(region, Clock() if number else clock, lineup.opened)
             if outcome.was_heard or not whole.was_heard:
                 whole = outcome
-            if lineup.has_only_pictures and (
-                end := plan.end_of_video(self._source, region, extent)
-            ):
+            is_mute = lineup.has_only_pictures
+            if is_mute and (end := plan.end_of_video(self._source, region, extent)):
                 whole = outcome._replace(is_mute_video=True, read_to=end)
             if len(file.groups) > 1 and not outcome.was_heard:
                 yield Unread(Why.STREAM, region.start, outcome.failure)
@@ -181,12 +180,8 @@ class _SoundReader:
         yield from file.hidden_files(self._source)
         cut_short, lost = outcome.cut_short, mixdown.filled_seconds - lost_before
         has_streams = self._stream_count > streams_before
-        by_size = (
-            whole.judged_by_size
-            or has_streams
-            or start.demuxer == "avi"
-            or clock.late_seconds > _SHORTFALL_SECONDS
-        )
+        is_late = clock.late_seconds > _SHORTFALL_SECONDS
+        by_size = whole.judged_by_size or has_streams or start.demuxer == "avi" or is_late
         if extent and extent.is_cut_short and by_size:
             cut_short = cut_short or Unread(Why.CUT_SHORT)
         if extent and (heard := mixdown.seconds - seconds_before - lost) > 0:
@@ -206,9 +201,8 @@ class _SoundReader:
         chosen = next((n for n in tried if self._is_audible(streams[n], len(tried))), lineup.best)
         numbered = dict(enumerate(streams, first := self._stream_count + 1))
         self._stream_count += len(streams)
-        yield Streams(
-            first + chosen, {n: one for n, one in numbered.items() if n != first + chosen}
-        )
+        del numbered[first + chosen]
+        yield Streams(first + chosen, numbered)
         return streams[chosen]
 
     def _is_audible(self, region: regions.Region, sharers: int) -> bool:
@@ -233,19 +227,15 @@ class _SoundReader:
         for open_decoder, is_second_opinion in self._decoders(region, clock, opened):
             if outcome.was_heard and not is_second_opinion:
                 continue
-            if (
-                outcome.was_heard
-                and not outcome.cut_short
-                and plan.opens(self._source, region.limit or 0)
-            ):
+            is_whole = outcome.was_heard and not outcome.cut_short
+            if is_whole and plan.opens(self._source, region.limit or 0):
                 break
             clock.next_seconds, done_before = 0.0 if region.starts_damaged else clock_before, done
             try:
                 with closing(open_decoder()) as decoder:
                     is_guess = decoder.judged_by_size and region.demuxer == "avi"
-                    least = max(
-                        region.least_seconds, 0 if is_guess else decoder.stated_seconds or 0
-                    )
+                    stated = 0 if is_guess else decoder.stated_seconds or 0
+                    least = max(region.least_seconds, stated)
                     if not done:
                         self._allowance.check_seconds(least - plan.ENCODER_PADDING_SECONDS)
                     for event in _after(decoder.events(), done):

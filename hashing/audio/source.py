@@ -6,7 +6,7 @@ import os
 import re
 import tempfile
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain, pairwise
@@ -173,8 +173,9 @@ class LiveSource:
 
     size = None
 
-    def __init__(self, file: BinaryIO) -> None:
-        self._read = getattr(file, "read1", file.read)
+    def __init__(self, read: Callable[[int], bytes]) -> None:
+        """`read` gives up to so many bytes as soon as there are any, and none at the end."""
+        self._read = read
         self._kept = bytearray()
         self._start = 0
         self._ended = False

@@ -95,9 +95,8 @@ class Unpacker:
             *members, end = self._counted(listing(source, archive.start))
             yield from self._members(source, [m for m in members if isinstance(m, Member)], place)
             if isinstance(end, End):
-                yield from (
-                    self.unvisited(source, end.offset, place) if archive.demuxer == "zip" else ()
-                )
+                if archive.demuxer == "zip":
+                    yield from self.unvisited(source, end.offset, place)
                 yield end
         else:
             with new_spool() as spool:

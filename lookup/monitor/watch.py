@@ -118,10 +118,13 @@ def _line(cells: Iterable[object]) -> bytes:
     return text.getvalue().encode(errors="backslashreplace")
 
 
-# The plays in a stream, kept whole across the seams where one search ends and the next begins. A
-# seam comes with each lost connection, stall and new snapshot. A play that runs into one is held,
-# and the first seconds after it are searched at once to learn whether the play goes on.
 class PlayFinder:
+    """Keeps plays whole across the seams where one search ends and the next begins.
+
+    A seam comes with each lost connection, stall and new snapshot. A play that runs into one is
+    held, and the first seconds after it are searched at once to learn whether the play goes on.
+    """
+
     def __init__(self, catalog: Catalog, options: SearchOptions) -> None:
         self.catalog, self._options = catalog, options
         self.position = 0.0

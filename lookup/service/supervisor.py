@@ -6,12 +6,12 @@ import json
 import logging
 import math
 import os
-import threading
 import time
 from collections.abc import Callable, Collection, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
+from threading import TIMEOUT_MAX, Event
 from typing import Any, BinaryIO
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Info, ProcessCollector
@@ -185,6 +185,8 @@ class Supervisor:
         self._pool = pool.ProcessPool(0, environment={TOKEN_VARIABLE: ""}, plain_data=True)
         self._ready: set[pool.Process] = set()
         self._threads = ThreadPoolExecutor(setup.limits.max_requests + setup.limits.workers + 2)
+        # One thread for each worker, so that a waiting task wakes none until its turn comes.
+        self._queue = ThreadPoolExecutor(setup.limits.workers)
         self.has_opened = False
         self.working = 0
         """The tasks that a worker runs, or that wait for one."""
@@ -227,6 +229,7 @@ class Supervisor:
 
     def close(self) -> None:
         self._pool.close()
+        self._queue.shutdown()
         self._threads.shutdown()
 
     async def answer(self, job: LookupTask, upload: BinaryIO | None = None) -> Reply:
@@ -252,34 +255,38 @@ class Supervisor:
     def _queue_seconds(self) -> float:
         """How long a request waits for a worker: enough to outlast stalls in all, and restarts."""
         twice = 2 * self.setup.limits.timeout_seconds
-        return min(max(twice, _LEAST_QUEUE_SECONDS), threading.TIMEOUT_MAX)
+        return min(max(twice, _LEAST_QUEUE_SECONDS), TIMEOUT_MAX)
 
     async def _work(self, upload: BinaryIO | None, task: _Task, timeout: float = math.inf) -> Reply:
         """If this is cancelled, a task that still waits for a worker is never run."""
-        timeout, abandoned = min(timeout, self.setup.limits.timeout_seconds), threading.Event()
-        in_thread = self._threads.submit(self._in_worker, upload, task, timeout, abandoned)
+        timeout, abandoned = min(timeout, self.setup.limits.timeout_seconds), Event()
+        due = time.monotonic() + self._queue_seconds
+        in_thread = self._queue.submit(self._in_worker, upload, task, timeout, due, abandoned)
         working = asyncio.wrap_future(in_thread)
         self.working += 1
         try:
             return await asyncio.shield(working)
         except asyncio.CancelledError:
             abandoned.set()
-            with suppress(Refusal):
-                await working  # A worker may be reading the upload, which the caller will close.
+            if not in_thread.cancel():
+                with suppress(Refusal):
+                    await working  # A worker may be reading the upload, which the caller closes.
             raise
         finally:
             self.working -= 1
 
     def _in_worker(
-        self, upload: BinaryIO | None, task: _Task, timeout: float, abandoned: threading.Event
+        self, upload: BinaryIO | None, task: _Task, timeout: float, due: float, abandoned: Event
     ) -> Reply:
-        file, patience = upload or io.BytesIO(), self._queue_seconds
+        """`due` is the time by which the task has to have a worker."""
+        file = upload or io.BytesIO()
         lent = pool.LentFile(file, file.seek(0, os.SEEK_END))
         while True:
             try:
-                worker = self._pool.acquire(patience)
+                worker = self._pool.acquire(due - time.monotonic())
             except TimeoutError:
-                raise Refusal(503, f"no worker came free in {patience:g} seconds") from None
+                cause = f"no worker came free in {self._queue_seconds:g} seconds"
+                raise Refusal(503, cause) from None
             try:
                 if abandoned.is_set():
                     raise Refusal(400, "nobody waits for the answer")

@@ -190,10 +190,7 @@ def answer(upload: BinaryIO, job: LookupTask, snapshot: SnapshotId) -> Reply:
         )
     except (errors.AudioError, errors.InputError) as error:
         return reply_to_unreadable(job, error)
-    except (
-        errors.StoreError,
-        OSError,
-    ) as error:  # such as a full TMPDIR; the upload is not at fault
+    except (errors.StoreError, OSError) as error:  # A full TMPDIR is not the upload's fault.
         cause = getattr(error, "strerror", None) or "its storage failed"
         return reply(503, "error", {"error": f"this server cannot search now: {cause}"})
     return reply_with(found)

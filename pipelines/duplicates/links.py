@@ -134,9 +134,9 @@ def _frames_of(location: str, ref: FileRef) -> Shard:
     return Shard(keys, starts, arrays["values"], arrays["active"], None, np.ones(len(keys), bool))
 
 
-# Laying one stored fingerprint over another at a single offset, and seeing where they agree. One
-# offset has to explain the whole: a piece that rearranges another's loops is not a copy of it.
 class Overlay(NamedTuple):
+    """One track over another, at a single offset: a rearrangement of loops is not a copy."""
+
     lag: float
     """The frame of the whole at which the piece starts."""
     agreeing: int

@@ -180,10 +180,10 @@ def _span(segments: Iterable[Segment]) -> int:
     return first_frames([segment.frames for segment in segments])[-1]
 
 
-# A segment holds tracks of one part, and either all of them have anchors or none has.
 def plan_night(index: SchemeIndex, staged: Sequence[Staged]) -> IndexPlan:
     """Index new fingerprints, with the small segments that are not much larger than they are.
 
+    A segment holds tracks of one part, and either all of them have anchors or none has.
     A segment whose tier stays is left alone, since rewriting it would cost the whole tier.
     """
     name, capacity = index.identity.name, shard_capacity(index.identity)

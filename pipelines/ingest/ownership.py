@@ -175,9 +175,9 @@ def _with_claims(track: TrackRow, claims: Iterable[Claim]) -> TrackRow:
     return track if kept == track.claims else track._replace(claims=kept)
 
 
-# Noticing that a source is another one under a new name, as a feed with a date in its name is. The
-# old name then keeps the tracks, so the feed's changes and removals have no effect.
 class Overruled(NamedTuple):
+    """What had no effect because a source's old name keeps its tracks, as with a dated feed."""
+
     total: int
     warning: str
 

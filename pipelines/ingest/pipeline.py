@@ -36,15 +36,16 @@ from earmark.storage.store import name_to_text
 _MAX_GROUP_BITS = 8
 
 
-# Finding the tracks that a reread is of. They are matched by uri, since a sub-folder or a list of
-# suspects gives its files other ids.
 class _TrackUri(NamedTuple):
     id: str
     uri: str
 
 
 class FindTracksByUri(beam.PTransform):  # type: ignore[type-arg]
-    """From `Listed` objects to those that are tracks' files, under the tracks' ids."""
+    """From `Listed` objects to those that are tracks' files, under the tracks' ids.
+
+    A reread goes by uri, since a sub-folder or a list of suspects gives its files other ids.
+    """
 
     def __init__(self, job: Job, plan: IngestPlan) -> None:
         super().__init__()

@@ -37,7 +37,8 @@ def hear(source, **options):
 
 def live_samples(pipe):
     """Blocks of samples, as the monitor's decoder gets them from one run of a stream."""
-    events = with_silence(read_source(LiveSource(pipe), Allowance("radio", NO_LIMITS)))
+    source = LiveSource(getattr(pipe, "read1", pipe.read))
+    events = with_silence(read_source(source, Allowance("radio", NO_LIMITS)))
     for event in events:
         assert not isinstance(event, Unread), event
         if isinstance(event, Samples):

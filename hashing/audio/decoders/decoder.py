@@ -80,9 +80,9 @@ class Decoder(ABC):
     def tags(self) -> dict[str, str]: ...
 
     @property
-    @abstractmethod
     def offset(self) -> int:
-        """How far into the source it has got."""
+        """How far into the source it has got. Only one that can give gaps has to know."""
+        return 0
 
     @property
     def read_to(self) -> int:
@@ -126,20 +126,15 @@ class PlainWavDecoder(Decoder):
         self._source, self._wav, self._data = source, wav, data
         self._type, self.codec = _WAV_TYPES[wav.order, wav.kind, wav.sample_bytes]
         self._block_bytes = block_samples(wav.rate, wav.channels) * wav.frame_bytes
-        self._found, self._offset = found, data.start
+        self._found = found
         self.stated_seconds = len(data) / wav.frame_bytes / wav.rate
 
     def tags(self) -> dict[str, str]:
         return tags.normalise([tags.from_latin1(self._found)])
 
-    @property
-    def offset(self) -> int:
-        return self._offset
-
     def events(self) -> Iterator[Pcm | Gap]:
         wav = self._wav
         for offset in self._data[:: self._block_bytes]:
-            self._offset = offset
             data = read_at(self._source, offset, min(self._block_bytes, self._data.stop - offset))
             if count := len(data) // wav.frame_bytes * wav.channels:
                 if wav.sample_bytes == 3:
@@ -200,10 +195,6 @@ class LibsndfileDecoder(Decoder):
 
     @property
     def read_to(self) -> int:
-        return self.offset
-
-    @property
-    def offset(self) -> int:
         return self._view.offset
 
     def events(self) -> Iterator[Pcm | Gap]:

@@ -380,10 +380,8 @@ class FFmpegDecoder(decoder.Decoder):
 
 def stated_by_frames(source: ByteSource, region: regions.Region) -> float | None:
     """The length in an MP3's Xing header."""
-    xing = (
-        None if region.headless else frames.xing_header(source, end_of_tags(source, region.start))
-    )
-    return xing.seconds if xing else None
+    xing = frames.xing_header(source, end_of_tags(source, region.start))
+    return xing.seconds if xing and not region.headless else None
 
 
 def read_tags(source: ByteSource, region: regions.Region) -> dict[str, str]:
@@ -445,10 +443,6 @@ class FastDecoder(decoder.Decoder):
 
     def tags(self) -> dict[str, str]:
         return read_tags(self._source, self._region)
-
-    @property
-    def offset(self) -> int:
-        return 0
 
     def events(self) -> Iterator[decoder.Pcm | Gap]:
         region, (codec, rate, channels, seconds) = self._region, self._uniform

@@ -275,9 +275,8 @@ def ogg_is_intact(source: ByteSource, offset: int) -> bool:
     """Whether every page is there and passes its check, as far as the file goes."""
     numbers: dict[int, int] = {}
     while (page := _page_at(source, offset)) and page.end <= (source.size or 0):
-        if page.number != numbers.get(page.serial, page.number) or not _is_sound(
-            source, offset, page
-        ):
+        is_next = page.number == numbers.get(page.serial, page.number)
+        if not (is_next and _is_sound(source, offset, page)):
             return False
         numbers[page.serial], offset = page.number + 1, page.end
     return page is not None or offset >= start_of_last_tags(source)

@@ -160,11 +160,8 @@ def dts_frame_size(source: ByteSource, offset: int) -> int:
     for size in (_USUAL_DTS_BYTES, _LONGEST_DTS_BYTES):
         if (found := read_at(source, offset, size).find(header[:4], _SHORTEST_DTS_BYTES)) > 0:
             return found
-    return (
-        (int.from_bytes(header[5:8]) >> 4 & 0x3FFF) + 1
-        if header[0] == 0x7F
-        else _USUAL_DTS_BYTES // 2
-    )
+    stated = (int.from_bytes(header[5:8]) >> 4 & 0x3FFF) + 1
+    return stated if header[0] == 0x7F else _USUAL_DTS_BYTES // 2
 
 
 def uniform_frames(data: bytes, offset: int, sizes: dict[bytes, int] | None = None) -> FrameRun:
@@ -348,9 +345,8 @@ class FlacWalk(Walk):
 
     def skim(self, offset: int) -> int:
         """While blocks keep one size, the next header is known but for two of its bytes."""
-        if (frame := self._own_frame(offset)) is None or read_at(
-            self.source, offset + 1, 1
-        ) != _FIXED:
+        frame = self._own_frame(offset)
+        if frame is None or read_at(self.source, offset + 1, 1) != _FIXED:
             return offset
         data = read_at(self.source, offset, self._bytes_to_skim(offset))
         head, most, at, size = data[:3], frame.verbatim_bytes, 0, 0
@@ -361,11 +357,8 @@ class FlacWalk(Walk):
             # Most frames are about as large as the one before, which spares most of the search.
             for least in (size - size // 8, 0):
                 found = data.find(head, at + max(least, 2), at + most)
-                if (
-                    found > 0
-                    and data.startswith(code, found + 4)
-                    and data[found + 3] in fourth_bytes
-                ):
+                is_numbered = found > 0 and data.startswith(code, found + 4)
+                if is_numbered and data[found + 3] in fourth_bytes:
                     break
             else:
                 break
@@ -435,11 +428,8 @@ def retimed_flac(packets: Iterator[Packet[Any]], stated: FlacFormat) -> Iterator
     then takes each number for that of a frame."""
     previous, by_sample, start = None, True, 0
     for packet in packets:
-        frame = (
-            parse_flac_frame(bytes(memoryview(packet)[:FLAC_HEADER_BYTES]), stated)
-            if packet.size
-            else None
-        )
+        header = bytes(memoryview(packet)[:FLAC_HEADER_BYTES]) if packet.size else b""
+        frame = parse_flac_frame(header, stated)
         if frame and previous:
             step = frame.number - previous.number
             by_sample = step != 1 if previous.precedes(frame) else by_sample

@@ -1,7 +1,7 @@
 """Find from the bytes alone where audio starts and which demuxer reads it, or that none does.
 
 FFmpeg is never left to guess freely, because among its guesses are playlists and scripts that open
-other files and URLs. Only the demuxers that `signatures` and `demuxer` name ever run.
+other files and URLs. Only the demuxers that are named here and in `demuxer` ever run.
 """
 
 import re

@@ -3,6 +3,7 @@
 import re
 import struct
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Literal
 
 import numpy as np
@@ -222,9 +223,7 @@ def _has_sync_words(data: bytes) -> bool:
 def _ac3(
     samples: ByteSource, swapped: bool, start: int, end: int, tries: int = _MOST_FALSE_SYNCS
 ) -> Region | None:
-    for _, at in zip(
-        range(tries), find_all(samples, _AC3_SYNCS[swapped], start, end), strict=False
-    ):
+    for at in islice(find_all(samples, _AC3_SYNCS[swapped], start, end), tries):
         view = SwappedPairs(samples, at) if swapped else samples
         if demuxer := frame_run(view, at, _FRAMES_TO_CONFIRM):
             return Region(demuxer, at, headless=True, swapped=swapped)

@@ -100,8 +100,6 @@ def rotated(directions: Floats, key: Key, purpose: str = "contrast rotation") ->
     return np.ascontiguousarray(directions @ (q * np.sign(np.diag(r))), np.float32)
 
 
-# Which frames can identify a recording: not silence, steady noise, hum or a test tone. Ambient
-# music comes close to all of these, so each test is as narrow as it can be.
 def smoothed_frames(contrast: Floats, frame_ticks: int) -> Floats:
     return np.ascontiguousarray(mean_over_ticks(contrast, _SMOOTHING_TICKS)[::frame_ticks])
 
@@ -115,7 +113,11 @@ def changes(frames: Floats) -> Floats:
 def active_frames(
     amplitudes: Floats, contrast: Floats, noise_spread: Floats, frame_ticks: int
 ) -> NDArray[np.bool_]:
-    """A flag for every `frame_ticks`th tick. `noise_spread` is that of `changes` in noise."""
+    """Which frames can identify a recording: not silence, steady noise, hum or a test tone.
+
+    Ambient music comes close to all of these, so each test is as narrow as it can be.
+    `noise_spread` is that of `changes` in noise.
+    """
     power = np.square(amplitudes[::frame_ticks])
     audible = power.max(axis=1, initial=0) > _SILENT_POWER
     frames = smoothed_frames(contrast, frame_ticks)

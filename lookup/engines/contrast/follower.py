@@ -69,11 +69,12 @@ class Verifier(NamedTuple):
         return any(self.judge.score(w) >= tuning.WORTH_RESTORING * needed for w in plain.windows)
 
 
-# One alignment for a play of looped music. While only part of such a play has been heard, many
-# alignments fit, and the one that was followed may run off the track's end. A second then takes
-# over, and together they show how long the play is.
 def bridge(query: QueryFrames, newest: Trace, others: Sequence[Trace]) -> Line | None:
-    """A line that covers the newest trace and those of its track that it adjoins, if any."""
+    """A line that covers the newest trace and those of its track that it adjoins, if any.
+
+    In looped music many alignments fit a play's start, and the one that was followed may run off
+    the track's end. A second then takes over, and together they show how long the play is.
+    """
     start, end = _span(newest)
     chain = [
         trace

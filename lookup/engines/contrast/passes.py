@@ -1,4 +1,9 @@
-"""What each level of effort tries, and the passes that find seeds for it."""
+"""What each level of effort tries, and the passes that find seeds for it.
+
+Warped audio is also found by its anchors, which give the pitch, so that none has to be tried. A
+posting whose word is near that of a peak in the query says where a frame would lie. Nearly all are
+chance, and are turned away by comparing one frame and then a few more.
+"""
 
 import math
 from collections import defaultdict
@@ -219,9 +224,6 @@ PLANS = {
 }
 
 
-# Finding warped audio by its anchors, which give the pitch, so that none has to be tried. A posting
-# whose word is near that of a peak in the query says where a frame would lie, and at what pitch.
-# Nearly all are chance, and are turned away by comparing one frame and then a few more.
 class Peaks(NamedTuple):
     """The strongest of a stretch of the query, hashed as if it ran at that tempo."""
 

@@ -60,15 +60,13 @@ _PREFETCH = 64
 _CACHE_LINE_BYTES = 64
 
 
-# Comparing a query with every frame of a small catalog, for copies too weak for the index. Far
-# below noise hardly a word of a copy is intact, so no bucket holds it. Its agreement still adds up
-# along the true alignment.
 @compiled()
 def best_alignments(
     planes: Words, rows: NDArray[np.int64], frame_rows: int, frames: Words
 ) -> NDArray[np.int64]:
     """(hits, 2): for each alignment that stands out, its closest row and the frame that lies there.
 
+    This scans a whole small catalog, because far below noise hardly a word of a copy is intact.
     `rows` ascend by multiples of `frame_rows`, and their number is a multiple of `ROWS_AT_ONCE`.
     """
     lags = (rows - rows[0]) // frame_rows

@@ -1,4 +1,8 @@
-"""From a query's probes to alignments with tracks, and from those that hold to plays."""
+"""From a query's probes to alignments with tracks, and from those that hold to plays.
+
+The papers' distances count what unrelated clips share too: a held chord, a spectral tilt, one
+tempo. So *evidence* counts only the changes in a hash, and only as far as they are independent.
+"""
 
 import heapq
 import math
@@ -225,9 +229,6 @@ def _limits(scheme: PaperScheme) -> tuple[float, float]:
     return 1 - widest, 1 + widest
 
 
-# How unlikely it is that unrelated audio would agree so well. The papers' distances count what
-# unrelated clips share too: a held chord, a spectral tilt, one tempo. Evidence counts only the
-# changes in a hash, and only as far as they are independent.
 def changes(scheme: PaperScheme, fingerprint: Fingerprint) -> Floats:
     """(frames, features): the hash less its trend, at an even level, and zero where inactive."""
     active = fingerprint.active.astype(np.float32)[:, None]

@@ -1,6 +1,5 @@
 """Decoding a live stream run by run, and saying what was lost."""
 
-import io
 import logging
 import math
 import time
@@ -8,8 +7,8 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from io import BytesIO
+from itertools import accumulate
 from time import monotonic
-from typing import Any, BinaryIO, cast
 
 from earmark.hashing.audio.events import Gap, NoSound, Samples
 from earmark.hashing.audio.reading import read_source
@@ -191,18 +190,12 @@ class Watchdog:
 
 def _has_sound(data: bytes) -> bool:
     """Whether a new decoder hears enough. It reads them as a stream, to foretell the real one."""
-    seconds = 0.0
-    with closing(read_source(LiveSource(BytesIO(data)), Allowance("", NO_LIMITS))) as events:
-        for event in events:
-            if (
-                isinstance(event, Samples)
-                and (seconds := seconds + event.seconds) >= _TRIAL_SECONDS
-            ):
-                return True
-    return False
+    with closing(read_source(LiveSource(BytesIO(data).read), Allowance("", NO_LIMITS))) as events:
+        heard = accumulate(event.seconds for event in events if isinstance(event, Samples))
+        return any(seconds >= _TRIAL_SECONDS for seconds in heard)
 
 
-class Runs(io.RawIOBase):
+class Runs:
     """A live stream as a file that ends wherever its decoder must be replaced.
 
     An error also shows as an end, so that the decoder gives up the audio that it holds.
@@ -222,29 +215,25 @@ class Runs(io.RawIOBase):
         self.rewound_bytes = 0
         """The watchdog ended the run, and the next begins with so many of its bytes."""
 
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
+    def read(self, size: int) -> bytes:
         if self._at_end or self.rewound_bytes:
-            return 0
-        data = self._take(min(len(buffer), _READ_BYTES))
+            return b""
+        data = self._take(min(size, _READ_BYTES))
         try:
             again = self._watchdog.feed(data) if data else self._watchdog.last_trial()
         except Exception as error:  # noqa: BLE001
             self.failure, self._at_end = error, True
-            return 0
+            return b""
         if again:
             self._rest, self.rewound_bytes = memoryview(again + self._rest), len(again)
             if data:
                 self._splitter.begin_run(again)
-            return 0
+            return b""
         if not data:
             self._at_end, self.splice, self._after_rest = True, self._after_rest, None
         elif self._watchdog.is_deaf:
             self._splitter.splice_soon()
-        buffer[: len(data)] = data
-        return len(data)
+        return data
 
     def skip_rest(self) -> None:
         """Read what a decoder has left of its run, so that the watchdog can search it."""
@@ -261,7 +250,6 @@ class Runs(io.RawIOBase):
 
     def close(self) -> None:
         self._chunks = iter(())  # which ends the generators, and so closes their connection
-        super().close()
 
     def _take(self, size: int) -> bytes:
         while not self._rest and not self._after_rest:
@@ -301,7 +289,7 @@ class LiveDecoder:
         An error from `chunks` is raised after all the audio that came before it.
         """
         resampler = Resampler(rate)
-        with Runs(chunks, self._watchdog) as runs:
+        with closing(Runs(chunks, self._watchdog)) as runs:
             while True:
                 for sound in self._run(runs):
                     if sound is None:
@@ -322,7 +310,7 @@ class LiveDecoder:
     def _run(self, runs: Runs) -> Iterator[Samples | None]:
         refusal: str | None = None
         held: list[Samples | Gap] = []
-        source = LiveSource(cast(BinaryIO, runs))
+        source = LiveSource(runs.read)
         with closing(read_source(source, Allowance(self._name, NO_LIMITS))) as events:
             for event in events:
                 match event:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from fastapi import FastAPI, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
+from fastapi.routing import APIRoute
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
@@ -148,6 +149,13 @@ def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
     return {status: {"model": Problem, "description": _PROBLEMS[status]} for status in statuses}
 
 
+class _BareRoute(APIRoute):
+    """Gives its function only the request. FastAPI's own way takes a fifth of the server's CPU."""
+
+    def get_route_handler(self) -> Any:
+        return self.endpoint
+
+
 def create_app(supervisor: Supervisor, token: str | None) -> ASGIApp:
     # FastAPI's own documentation pages load their scripts from elsewhere.
     app = FastAPI(
@@ -177,15 +185,18 @@ def create_app(supervisor: Supervisor, token: str | None) -> ASGIApp:
 def _add_lookups(app: FastAPI, lookups: Lookups, *, secured: bool) -> None:
     security: dict[str, Any] = {"security": [{"token": []}]} if secured else {}
 
-    def takes_upload(*parameters: str) -> dict[str, Any]:
+    def add_upload_route(path: str, function: Any, answer: type, *parameters: str) -> None:
         described = {"parameters": [PARAMETERS[name] for name in parameters]}
-        return {
-            "responses": problems(400, 401, 408, 413, 422, 429, 503),
-            "openapi_extra": {**UPLOAD_BODY, **described, **security},
-        }
+        app.router.add_api_route(
+            path,
+            function,
+            methods=["POST"],
+            response_model=answer,
+            responses=problems(400, 401, 408, 413, 422, 429, 503),
+            openapi_extra={**UPLOAD_BODY, **described, **security},
+            route_class_override=_BareRoute,
+        )
 
-    # These two read their own parameters, since FastAPI's way takes a sixth of the server's CPU.
-    @app.post("/v1/identify", response_model=IdentifyAnswer, **takes_upload("name", "effort"))
     async def identify(request: Request) -> Response:
         """Name the catalog tracks in an upload, and say where they are."""
         return await lookups.search(
@@ -193,12 +204,14 @@ def _add_lookups(app: FastAPI, lookups: Lookups, *, secured: bool) -> None:
             LookupTask("identify", _name(request), _effort(request), context=_context(request)),
         )
 
-    @app.post("/v1/filter", response_model=FilterAnswer, **takes_upload("name", "context.NAME"))
     async def filter_upload(request: Request) -> Response:
         """Block, review or allow an upload, by the service's policy."""
         return await lookups.search(
             request, LookupTask("filter", _name(request), context=_context(request))
         )
+
+    add_upload_route("/v1/identify", identify, IdentifyAnswer, "name", "effort")
+    add_upload_route("/v1/filter", filter_upload, FilterAnswer, "name", "context.NAME")
 
     @app.get(
         "/v1/tracks/{track:path}",

@@ -12,6 +12,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Callable, Coroutine, 
 from contextlib import aclosing, asynccontextmanager, contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import lru_cache
 from tempfile import SpooledTemporaryFile
 from typing import Any, BinaryIO, TypeVar
 from urllib.parse import urlsplit
@@ -145,6 +146,13 @@ def is_loopback(host: str) -> bool:
         return host == "localhost" or host.endswith(".localhost")
 
 
+@lru_cache(maxsize=16)
+def _is_local_url(url: str) -> bool:
+    with suppress(ValueError):
+        return is_loopback(urlsplit(url).hostname or "")
+    return False
+
+
 class GateMiddleware:
     def __init__(self, app: ASGIApp, token: str | None, supervisor: Supervisor) -> None:
         self._app, self._token, self._supervisor = app, token, supervisor
@@ -185,10 +193,9 @@ class GateMiddleware:
                 return None
             return Refusal(401, "send the service's token, as `Authorization: Bearer TOKEN`")
         # A web page elsewhere can make the user's browser call a loopback address.
-        with suppress(ValueError):
-            urls = "//" + headers.get("host", "localhost"), headers.get("origin", "//localhost")
-            if all(is_loopback(urlsplit(url).hostname or "") for url in urls):
-                return None
+        urls = "//" + headers.get("host", "localhost"), headers.get("origin", "//localhost")
+        if all(map(_is_local_url, urls)):
+            return None
         return Refusal(403, "a service without a token answers only as localhost")
 
 

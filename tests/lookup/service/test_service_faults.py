@@ -40,6 +40,12 @@ if sys.argv[0] == "-c" and "earmark.isolation.child" in sys.orig_argv[2]:
 
     Upload.sounds = faulty
 """
+SHORT_QUEUE = """
+if "serve" in sys.orig_argv:
+    from earmark.lookup.service.supervisor import Supervisor
+
+    Supervisor._queue_seconds = 1
+"""
 
 
 @pytest.fixture(scope="module")
@@ -161,6 +167,22 @@ def test_running_out_of_memory_costs_its_own_request(own_copy, clip, faulty_deco
         assert all(answer.json()["matches"] for answer in answers)
         assert first not in service.workers()
         assert service.metric("earmark_worker_restarts_total") == 1
+
+
+def test_requests_that_wait_too_long_are_refused(own_copy, clip, faulty_decoder, tmp_path):
+    with (tmp_path / "sitecustomize.py").open("a") as script:
+        script.write(SHORT_QUEUE)
+    with serving(own_copy) as service, ThreadPoolExecutor(6) as pool:
+
+        def post(name):
+            return service.client.post(f"/v1/filter?name={name}", content=clip)
+
+        answers = list(pool.map(post, ["slow"] * 6))
+        assert {answer.status_code for answer in answers} == {200, 503}
+        for refused in (answer.json() for answer in answers if answer.status_code == 503):
+            assert refused["error"] == "no worker came free in 1 seconds"
+            assert refused["decision"] == "review"
+        assert post("clip").json()["decision"] == "block"
 
 
 def test_a_catalog_that_cannot_be_polled_counts_as_stale(location, tmp_path):
