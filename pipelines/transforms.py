@@ -137,14 +137,14 @@ class FingerprintObjects(runner.WorkerDoFn):
         super().__init__(job)
         self._scheme, self._reading = scheme, reading
 
-    def process(self, group: tuple[int, Iterable[listing.ObjectBatch]]) -> Iterator[FingerprintRow]:
+    def process(self, group: tuple[int, Iterable[source.ObjectBatch]]) -> Iterator[FingerprintRow]:
         with self.working() as worker:
             for rows in worker.run_tasks(partial(self._rows, worker), group[1]):
                 for row in rows:
                     runner.add_to_counters({"unreadable" if row.error else "fingerprinted": 1})
                     yield row
 
-    def _rows(self, worker: Worker, batch: listing.ObjectBatch) -> list[FingerprintRow]:
+    def _rows(self, worker: Worker, batch: source.ObjectBatch) -> list[FingerprintRow]:
         key = worker.driver.key or self._reading.key()
 
         def row_of(item: source.SourceObject) -> FingerprintRow:

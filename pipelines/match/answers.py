@@ -22,8 +22,13 @@ from earmark.lookup.filter.verdict import decide, unreadable
 from earmark.lookup.queries import is_passed_over
 from earmark.lookup.searcher import Catalog, CatalogPart, UploadsPart, missing_scheme
 from earmark.pipelines.runtime.worker import Worker
-from earmark.pipelines.sources.listing import ObjectBatch
-from earmark.pipelines.sources.source import ReadOptions, SourceObject, cause_of, read_isolated
+from earmark.pipelines.sources.source import (
+    ObjectBatch,
+    ReadOptions,
+    SourceObject,
+    cause_of,
+    read_isolated,
+)
 from earmark.schemas.errors import CatalogError, EarmarkError, StoreError, UsageError
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort, Identification
 from earmark.schemas.snapshot import SchemeIndex, Snapshot, SnapshotId

@@ -12,7 +12,7 @@ from typing import Any
 from earmark.catalog.format.files import from_parquet, rows_of, table_of, to_parquet
 from earmark.pipelines.match.answers import BulkSearch, count_rows
 from earmark.pipelines.runtime.worker import Worker
-from earmark.pipelines.sources.listing import ObjectBatch
+from earmark.pipelines.sources.source import ObjectBatch
 from earmark.schemas.errors import EarmarkError, NotFoundError, StoreError, UsageError
 from earmark.schemas.release import version
 from earmark.schemas.reports import MatchReport, Report

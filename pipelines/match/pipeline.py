@@ -35,8 +35,8 @@ from earmark.pipelines.match.answers import (
 from earmark.pipelines.runtime import runner
 from earmark.pipelines.runtime.beam_import import beam
 from earmark.pipelines.runtime.worker import Job, Progress
-from earmark.pipelines.sources.listing import BatchObjects, ListSource, ObjectBatch
-from earmark.pipelines.sources.source import ReadOptions, Source
+from earmark.pipelines.sources.listing import BatchObjects, ListSource
+from earmark.pipelines.sources.source import ObjectBatch, ReadOptions, Source
 from earmark.schemas.errors import EarmarkError
 from earmark.schemas.reports import MATCH_STALL_SECONDS, MatchReport
 from earmark.schemas.results import DEFAULT_FALSE_MATCH_RATE, Effort

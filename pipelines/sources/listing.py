@@ -239,23 +239,14 @@ def _from_listing(store: Store, names: set[str]) -> dict[str, ObjectInfo]:
     return found
 
 
-@dataclass(frozen=True)
-class ObjectBatch:
-    objects: Packed[sources.SourceObject]
-    cost: int = 0
-    skipped: int = 0
-    done_before: bool = False
-    """Whether an earlier run has left the result."""
-
-
 class BatchObjects(WorkerDoFn):
-    def process(self, listed: Listed) -> Iterator[tuple[int, ObjectBatch]]:
+    def process(self, listed: Listed) -> Iterator[tuple[int, sources.ObjectBatch]]:
         yield from self.deal(listed.digest, self._batches(listed))
 
-    def _batches(self, listed: Listed) -> Iterator[ObjectBatch]:
+    def _batches(self, listed: Listed) -> Iterator[sources.ObjectBatch]:
         """In the order of the ids, so that a second run forms the same batches."""
         if listed.first or listed.skipped:
-            yield ObjectBatch(Packed.of(), skipped=listed.skipped)
+            yield sources.ObjectBatch(Packed.of(), skipped=listed.skipped)
         batch: list[sources.SourceObject] = []
         cost = 0
         for number, item in enumerate(sorted(listed.objects, key=attrgetter("id")), 1):
@@ -264,5 +255,5 @@ class BatchObjects(WorkerDoFn):
             full = cost >= _BATCH_BYTES or len(batch) == _BATCH_OBJECTS
             if full or number == listed.objects.count:
                 self.job.driver.advance(expected=cost)
-                yield ObjectBatch(Packed.of(batch), cost)
+                yield sources.ObjectBatch(Packed.of(batch), cost)
                 batch, cost = [], 0

@@ -206,6 +206,15 @@ def cost_of(size: int) -> int:
     return size + _OPENING_COST_BYTES
 
 
+@dataclass(frozen=True)
+class ObjectBatch:
+    objects: Packed[SourceObject]
+    cost: int = 0
+    skipped: int = 0
+    done_before: bool = False
+    """Whether an earlier run has left the result."""
+
+
 def read_isolated(
     worker: Worker,
     item: SourceObject,

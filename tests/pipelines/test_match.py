@@ -22,7 +22,7 @@ from earmark.pipelines.match.pipeline import DealToParts, JoinParts, PartTask, S
 from earmark.pipelines.runtime import runner
 from earmark.pipelines.runtime.worker import Packed
 from earmark.pipelines.sources import listing
-from earmark.pipelines.sources.source import SourceObject
+from earmark.pipelines.sources.source import ObjectBatch, SourceObject
 from earmark.schemas.errors import EarmarkError, StoreError, UsageError
 from earmark.schemas.tables import MATCHES
 from earmark.storage.locations import open_store
@@ -193,7 +193,7 @@ def test_a_failure_in_one_part_is_an_error_and_is_tried_again(
 
 
 def batch_of(name):
-    return listing.ObjectBatch(Packed.of([SourceObject(name, name, 100, "1")]), 100)
+    return ObjectBatch(Packed.of([SourceObject(name, name, 100, "1")]), 100)
 
 
 def test_a_join_that_lacks_a_part_fails():

@@ -180,7 +180,7 @@ def test_requests_that_wait_too_long_are_refused(own_copy, clip, faulty_decoder,
         answers = list(pool.map(post, ["slow"] * 6))
         assert {answer.status_code for answer in answers} == {200, 503}
         for refused in (answer.json() for answer in answers if answer.status_code == 503):
-            assert refused["error"] == "no worker came free in 1 seconds"
+            assert refused["error"] == "slow: no worker came free in 1 seconds"
             assert refused["decision"] == "review"
         assert post("clip").json()["decision"] == "block"
 
