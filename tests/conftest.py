@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Set before anything imports a cloud client or BLAS; child processes inherit them.
@@ -20,3 +21,16 @@ providers.is_local_module_file = lambda path: False
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     os.environ["EARMARK_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_jobs():
+    from support.quick_beam import quick_beam
+    from support.reused_helpers import reused_helpers
+
+    with quick_beam(), reused_helpers():
+        yield
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Else each full collection walks all that the tests have imported.

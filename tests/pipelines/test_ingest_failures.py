@@ -21,13 +21,13 @@ from earmark.pipelines.ingest.pipeline import ingest
 from earmark.schemas.errors import CatalogError, NewerFormatError, StoreError
 from earmark.storage.local import LocalStore
 from support.catalogs import files_of, searchable, write_source, write_track
-from support.command import EARMARK
+from support.command import EARMARK, run_forked
 from support.nights import NAMES, before_first, counts
 from support.replays import Replays
 
 NEW = ["n1.wav", "n2.wav", "n3.wav"]
 
-# Also an ordinary script, with no `__main__` guard.
+# It also runs once as an ordinary script, which has no `__main__` guard.
 KILLED_SCRIPT = """
 import io, os, signal, sys
 from earmark.storage import local
@@ -97,9 +97,13 @@ def test_after_kill_9_the_next_run_reuses_the_work(
 ):
     night.ingest()  # so that all that is staged below is hashing
     write_source(night.source, NEW, first_seed=10)
-    (script := tmp_path / "nightly.py").write_text(KILLED_SCRIPT)
-    command = [sys.executable, script, night.source, night.catalog, method, prefix]
-    assert subprocess.run(command, check=False).returncode == -signal.SIGKILL
+    arguments = night.source, night.catalog, method, prefix
+    if method == "create":
+        (script := tmp_path / "nightly.py").write_text(KILLED_SCRIPT)
+        killed = subprocess.run([sys.executable, script, *arguments], check=False)
+    else:
+        killed = run_forked(KILLED_SCRIPT, *arguments)
+    assert killed.returncode == -signal.SIGKILL
     assert set(searchable(night.catalog)) == {*NAMES, *(NEW if method == "create" else ())}
     assert status(night.catalog).running == ()
     assert method != "cut" or list((night.catalog / prefix).rglob(".earmark-partial-*"))

@@ -25,9 +25,7 @@ _forks.set_forkserver_preload(
 )
 
 
-def _main(arguments, environment, folder, scratch):
-    from earmark.cli.main import main
-
+def _main(program, arguments, environment, folder, scratch):
     os.environ.clear()
     os.environ.update(environment)
     os.chdir(folder)
@@ -35,15 +33,16 @@ def _main(arguments, environment, folder, scratch):
         os.dup2(os.open(scratch / str(number), os.O_WRONLY), number)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     sys.argv = ["earmark", *arguments]
-    main()
+    exec(program, {"__name__": "__main__"})  # noqa: S102
 
 
-def _forked(arguments):
+def run_forked(program, *arguments):
+    """Runs Python source, as `python -c` would."""
     with tempfile.TemporaryDirectory() as name:
         outputs = [Path(name, str(number)) for number in (1, 2)]
         for output in outputs:
             output.touch()
-        given = arguments, dict(os.environ), os.getcwd(), Path(name)
+        given = program, [*map(str, arguments)], dict(os.environ), os.getcwd(), Path(name)
         (process := _forks.Process(target=_main, args=given)).start()
         process.join(_TIMEOUT_SECONDS)
         process.kill()
@@ -57,7 +56,7 @@ def run(*args, stdin=None, expect=0, env=None):
     """With `stdin` or `env` it is a new interpreter, as a user starts it."""
     arguments = list(map(str, args))
     if stdin is None and env is None:
-        done = _forked(arguments)
+        done = run_forked("from earmark.cli.main import main; main()", *arguments)
     else:
         options = {"input": stdin or b"", "env": env, "timeout": _TIMEOUT_SECONDS}
         done = subprocess.run([*EARMARK, *arguments], capture_output=True, check=False, **options)

@@ -81,6 +81,7 @@ def sabotage(monkeypatch, tmp_path_factory):
     folder = str(Path(__file__).with_name("sabotage"))
     monkeypatch.setenv("PYTHONPATH", folder, prepend=os.pathsep)
     monkeypatch.setenv("SABOTAGE_MARKS", str(marks))
+    monkeypatch.setattr(worker, "ProcessPool", ProcessPool)
     return marks
 
 

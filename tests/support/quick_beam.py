@@ -5,13 +5,15 @@ from unittest.mock import patch
 
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.transforms import userstate
+from apache_beam.typehints.decorators import IOTypeHints
 
 
 @contextmanager
 def quick_beam():
     """Beam builds an argument parser for each view of its options, and scans a DoFn many times."""
     view_as, get_dofn_specs = PipelineOptions.view_as, userstate.get_dofn_specs
-    views, specs = {}, {}
+    hints_of = IOTypeHints.from_callable
+    views, specs, hints = {}, {}, {}
 
     def same_view(options, kind):
         # A view shares its values with its options, so an old one stays right.
@@ -24,7 +26,15 @@ def quick_beam():
             specs[type(dofn)] = get_dofn_specs(dofn)
         return specs[type(dofn)]
 
+    def same_hints(function):
+        if (method := getattr(function, "__func__", None)) is None:
+            return hints_of(function)
+        if method not in hints:
+            hints[method] = hints_of(function)
+        return hints[method]
+
     with (
+        patch.object(IOTypeHints, "from_callable", same_hints),
         patch.object(PipelineOptions, "view_as", same_view),
         patch.object(userstate, "get_dofn_specs", same_specs),
     ):

@@ -27,6 +27,7 @@ from support.encoding import encode
 from support.infra import TOP
 from support.music import RATE, excerpt, piece, write_wav
 from support.quick_beam import quick_beam
+from support.reused_helpers import reused_helpers
 from support.serving import serving
 from support.surface import column_facts
 
@@ -289,6 +290,6 @@ def _front_facts():
 
 if __name__ == "__main__":
     _write_audio()
-    with quick_beam():
+    with quick_beam(), reused_helpers():
         found = {*_command_facts(), *_file_facts(), *_beam_facts()}
     print(*found, *_service_facts(), *_front_facts(), sep="\n")
